@@ -1,0 +1,54 @@
+"""Pattern formation by density-dependent movement at two scales.
+
+The names in `__all__` are the public API; everything else may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from twoscale_mpi.analysis.clusters import find_clusters as find_clusters
+    from twoscale_mpi.analysis.clusters import radial_profile as radial_profile
+    from twoscale_mpi.analysis.correlations import mean_squared_displacement as mean_squared_displacement
+    from twoscale_mpi.analysis.correlations import pair_correlation as pair_correlation
+    from twoscale_mpi.analysis.hexagonal import hexagonal_order as hexagonal_order
+    from twoscale_mpi.analysis.report import analyze as analyze
+    from twoscale_mpi.analysis.structure import structure_function as structure_function
+    from twoscale_mpi.case.loading import load_case as load_case
+    from twoscale_mpi.case.physics import linear_theory as linear_theory
+    from twoscale_mpi.errors import InputError as InputError
+    from twoscale_mpi.errors import RunError as RunError
+    from twoscale_mpi.simulation import Simulation as Simulation
+    from twoscale_mpi.storage.reader import open_run as open_run
+    from twoscale_mpi.storage.sources import load_frame as load_frame
+
+__version__ = "1.0.0"
+
+# Imported on first use, so that `--help` loads neither NumPy nor MPI.
+_HOMES = {
+    "load_case": "case.loading",
+    "linear_theory": "case.physics",
+    "Simulation": "simulation",
+    "open_run": "storage.reader",
+    "load_frame": "storage.sources",
+    "analyze": "analysis.report",
+    "structure_function": "analysis.structure",
+    "pair_correlation": "analysis.correlations",
+    "mean_squared_displacement": "analysis.correlations",
+    "find_clusters": "analysis.clusters",
+    "radial_profile": "analysis.clusters",
+    "hexagonal_order": "analysis.hexagonal",
+    "InputError": "errors",
+    "RunError": "errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
