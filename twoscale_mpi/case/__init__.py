@@ -1,0 +1,1 @@
+"""A case: frozen, validated settings, read from a preset or a TOML file."""

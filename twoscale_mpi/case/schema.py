@@ -1,0 +1,233 @@
+"""The keys of a case, their limits, and what follows from them. Lengths and times are in any one unit."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from twoscale_mpi.model.neighbourhood import ball_volume
+
+MOST_PARTICLES = 2**40
+MOST_STEPS = 2**53
+MOST_FRAMES = 100_000
+MOST_OBSERVATIONS = 1_000_000
+MOST_RADII_ACROSS_BOX = 1e7
+BUILT_IN_RESPONSES = ("tanh", "ramp")
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _response(value: Any) -> Any:
+    if _word(value) in BUILT_IN_RESPONSES:
+        return _word(value)
+    if not isinstance(value, str) or not value.rpartition(":")[0].lower().endswith(".py"):
+        raise ValueError('must be "tanh", "ramp" or "my_file.py:my_g"')
+    return value
+
+
+Real = Annotated[float, BeforeValidator(_not_a_flag)]
+Whole = Annotated[int, BeforeValidator(_not_a_flag)]
+Positive = Annotated[Real, Field(gt=0)]
+NotNegative = Annotated[Real, Field(ge=0)]
+Length = Annotated[Real, Field(ge=1e-100, le=1e100)]
+Cells = Annotated[Whole, Field(ge=1, le=2**30)]
+Word = BeforeValidator(_word)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Model(Section):
+    D0: Positive = Field(default=1e-4, description="the largest diffusivity, in length^2 / time")
+    a: Real = Field(default=1.0, description="the drive is u = a - b rho_s + c rho_l")
+    b: Real = Field(description="how much close neighbours slow an organism")
+    c: Real = Field(description="how much a crowded wider area speeds it up")
+    R_s: Length = Field(default=0.05, description="radius of the close neighbourhood")
+    R_l: Length = Field(default=0.1, description="radius of the wider one: above R_s, at most half the box")
+    response: Annotated[str, BeforeValidator(_response)] = Field(
+        default="tanh", description='g(u): "tanh", "ramp" (u clipped to [0, 1]) or "my_file.py:my_g"'
+    )
+    g_min: Real = Field(default=0.0, ge=0, le=1, description="a floor: g becomes g_min + (1 - g_min) g")
+    count_self: bool = Field(default=True, description="particles: whether each is its own neighbour")
+
+
+class Domain(Section):
+    dim: Whole = Field(default=2, ge=1, le=2, description="1 or 2")
+    L: Length | tuple[Length, ...] = Field(default=1.0, description="side of the periodic box, or [Lx, Ly]")
+    density: Positive | None = Field(default=None, description="mean density; with neither this nor N, 1e4")
+    N: Whole | None = Field(default=None, ge=1, le=MOST_PARTICLES, description="the population, in place of density")
+
+    @property
+    def box(self) -> tuple[float, ...]:
+        """The side along each axis."""
+        return self.L if isinstance(self.L, tuple) else (self.L,) * self.dim
+
+    @property
+    def volume(self) -> float:
+        return math.prod(self.box)
+
+
+class Time(Section):
+    end: NotNegative = Field(description="when the run ends")
+    dt: Positive | None = Field(default=None, description="particles: the step; left out: chosen from D0 and R_s")
+
+
+class Continuum(Section):
+    cells: Cells | tuple[Cells, ...] | None = Field(
+        default=None, description="cells along each axis, or [nx, ny]; left out: chosen from L and R_s"
+    )
+    integrator: Annotated[Literal["adaptive", "euler"], Word] = Field(
+        default="adaptive", description='"adaptive", or "euler", the paper\'s'
+    )
+    dt: Positive | None = Field(default=None, description="euler: the step; left out: a stable one")
+    tolerance: Real | None = Field(
+        default=None, ge=1e-12, lt=1, description="adaptive: the relative error allowed in a step"
+    )
+
+
+class Initial(Section):
+    kind: Annotated[Literal["uniform", "pulse", "file"], Word] = Field(
+        default="uniform", description='"uniform", "pulse" or "file"'
+    )
+    noise: Real | None = Field(
+        default=None, ge=0, le=1, description="continuum: relative white noise; left out: 0.01 if uniform, else 0"
+    )
+    width: Length | None = Field(default=None, description="pulse: its diameter; it is centred in the box")
+    height: Positive | None = Field(default=None, description="pulse: its density; left out: it holds the population")
+    path: str | None = Field(default=None, description="file: a .npy, a CSV of positions, or another run's folder")
+    frame: Whole | None = Field(default=None, description="file: which frame of that run; left out: the last")
+
+
+class Output(Section):
+    every: Positive | None = Field(default=None, description="time between frames; left out: 1/20 of the run")
+    times: tuple[NotNegative, ...] | None = Field(
+        default=None, description="or these times; [] for first and last only"
+    )
+    per_decade: Whole | None = Field(
+        default=None, ge=1, le=1000, description="or this many frames in each factor of 10"
+    )
+    first: Positive | None = Field(default=None, description="per_decade: the first time after 0; left out: 1")
+    observe_every: Positive | None = Field(default=None, description="also record observables and S(k) this often")
+    checkpoint_seconds: Positive = Field(default=600.0, description="wall-clock time between checkpoints")
+
+
+class Case(Section):
+    """Everything that defines a run. Make one with `load_case`."""
+
+    solver: Annotated[Literal["particles", "continuum"], Word] = Field(
+        default="particles", description='"particles" or "continuum"'
+    )
+    seed: Whole | None = Field(default=None, ge=0, lt=2**63, description="left out: drawn once and recorded")
+    model: Model
+    domain: Domain = Field(default_factory=Domain)
+    time: Time
+    continuum: Continuum = Field(default_factory=Continuum)
+    initial: Initial = Field(default_factory=Initial)
+    output: Output = Field(default_factory=Output)
+
+    @property
+    def population(self) -> float:
+        """The integral of the density; N for particles.
+
+        A pulse's height sets it, except that particles keep a number that the domain gives them.
+        """
+        domain, initial = self.domain, self.initial
+        given = domain.N or (domain.density and domain.density * domain.volume)
+        if initial.kind == "pulse" and initial.height and not (given and self.solver == "particles"):
+            given = initial.height * ball_volume(initial.width or 0.0, domain.dim) / 2**domain.dim
+        total = given or 1e4 * domain.volume
+        return round(total) if self.solver == "particles" and math.isfinite(total) else total
+
+    @property
+    def mean_density(self) -> float:
+        return self.population / self.domain.volume
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """Cells along each axis; empty until they are chosen."""
+        cells = self.continuum.cells
+        return (cells,) * self.domain.dim if isinstance(cells, int) else cells or ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for check in (_check_geometry, _check_population, _check_initial, _check_output):
+            check(self)
+        return self
+
+
+def filled_in(case: Case, section: str, **values: Any) -> Case:
+    """A copy with values that the program chose, and that need no validation."""
+    return case.model_copy(update={section: getattr(case, section).model_copy(update=values)})
+
+
+def _check_geometry(case: Case) -> None:
+    model, domain = case.model, case.domain
+    for key, values in (("domain.L", domain.box), ("continuum.cells", case.grid)):
+        if len(values) != domain.dim and (values or key == "domain.L"):
+            raise ValueError(f"{key} has {len(values)} values, but domain.dim = {domain.dim}. Give one per axis.")
+    if model.R_s >= model.R_l:
+        raise ValueError(
+            f"model.R_s = {model.R_s:g} is not less than model.R_l = {model.R_l:g}. Lower R_s or raise R_l."
+        )
+    if model.R_l > min(domain.box) / 2:
+        raise ValueError(
+            f"model.R_l = {model.R_l:g} is more than half the box, so a neighbourhood would overlap itself. "
+            f"Raise domain.L to at least {2 * model.R_l:g}, or lower R_l."
+        )
+    if max(domain.box) > MOST_RADII_ACROSS_BOX * model.R_s:
+        raise ValueError(f"domain.L is more than {MOST_RADII_ACROSS_BOX:g} times model.R_s. Use a smaller box.")
+
+
+def _check_population(case: Case) -> None:
+    domain = case.domain
+    if domain.N and domain.density and abs(domain.density * domain.volume - domain.N) > 0.5:
+        raise ValueError(
+            f"domain.N = {domain.N} disagrees with domain.density = {domain.density:g}, which gives "
+            f"{domain.density * domain.volume:g} in this box. Keep one of the two."
+        )
+    if case.solver == "particles" and case.initial.kind != "file" and not 1 <= case.population <= MOST_PARTICLES:
+        raise ValueError(
+            f"this density and box give {case.population:g} particles, but 1 to {MOST_PARTICLES:.2g} are "
+            "possible. Change domain.density, domain.N or domain.L."
+        )
+
+
+def _check_initial(case: Case) -> None:
+    initial = case.initial
+    for key, kind in (("width", "pulse"), ("height", "pulse"), ("path", "file"), ("frame", "file")):
+        if getattr(initial, key) is not None and initial.kind != kind:
+            raise ValueError(
+                f'initial.{key} has no effect with initial.kind = "{initial.kind}". '
+                f'Set initial.kind = "{kind}", or remove it.'
+            )
+    if initial.kind == "file" and not initial.path:
+        raise ValueError('initial.kind = "file" needs initial.path: a .npy, a CSV or a run\'s folder.')
+    side = min(case.domain.box)
+    if initial.kind == "pulse" and not 0 < (initial.width or 0) <= side:
+        raise ValueError(f'initial.kind = "pulse" needs an initial.width of at most the box\'s side, {side:g}.')
+
+
+def _check_output(case: Case) -> None:
+    output = case.output
+    given = [key for key in ("every", "times", "per_decade") if getattr(output, key) is not None]
+    if len(given) > 1:
+        raise ValueError(f"output.{given[0]} and output.{given[1]} both say when to save. Keep one.")
+    if output.first and not output.per_decade:
+        raise ValueError("output.first has no effect without output.per_decade. Add that, or remove it.")
+    for key, most in (("every", MOST_FRAMES), ("observe_every", MOST_OBSERVATIONS)):
+        if case.time.end > most * (getattr(output, key) or math.inf):
+            raise ValueError(
+                f"output.{key} = {getattr(output, key):g} would save more than {most:,} times. "
+                f"Raise it to at least {case.time.end / most:g}."
+            )
+    if len(output.times or ()) > MOST_FRAMES:
+        raise ValueError(f"output.times lists more than {MOST_FRAMES:,} times. Give fewer.")
