@@ -1,0 +1,183 @@
+"""The ranks that work on one thing. Every method is collective unless it says otherwise."""
+
+import contextlib
+import logging
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from twoscale_mpi.errors import RunError
+
+Result = TypeVar("Result")
+# MPI counts are 32-bit, so longer messages go in pieces.
+LONGEST_MESSAGE = 2**30
+_SILENT = logging.Logger("silent", level=logging.CRITICAL + 1)
+
+
+def load_mpi() -> Any:
+    """mpi4py's MPI module. Importing it starts MPI."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise RunError(
+            f"no MPI library could be loaded ({str(error).splitlines()[0]}). "
+            "Load your site's MPI module, or run `pip install mpich`."
+        ) from error
+    return MPI
+
+
+class Team:
+    """A communicator. `Team()` is one rank, and needs no MPI library."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self._comm = comm
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self.is_root = self.rank == 0
+        self.log = logging.getLogger("twoscale_mpi") if self.is_root else _SILENT  # says things once
+        self.bytes_sent = self.messages_sent = 0
+
+    @property
+    def comm(self) -> Any:
+        """The mpi4py communicator, for libraries that take one. Not collective."""
+        return load_mpi().COMM_SELF if self._comm is None else self._comm
+
+    def block(self, total: int) -> tuple[int, int]:
+        """This rank's even share of `total` rows, as start and stop. Not collective."""
+        return total * self.rank // self.size, total * (self.rank + 1) // self.size
+
+    def block_edges(self, total: int) -> NDArray[np.int64]:
+        """Where each rank's block starts, and the last one stops. Not collective."""
+        return np.array([total * rank // self.size for rank in range(self.size + 1)])
+
+    def sum(self, values: ArrayLike) -> NDArray[Any]:
+        return self._reduce(values, "SUM")
+
+    def max(self, values: ArrayLike) -> NDArray[Any]:
+        return self._reduce(values, "MAX")
+
+    def min(self, values: ArrayLike) -> NDArray[Any]:
+        return self._reduce(values, "MIN")
+
+    def _reduce(self, values: ArrayLike, operation: str) -> NDArray[Any]:
+        result = np.array(values, order="C")
+        if self.size > 1:
+            mpi = load_mpi()
+            self._comm.Allreduce(mpi.IN_PLACE, result, getattr(mpi, operation))
+        return result
+
+    def gather(self, value: Result) -> list[Result]:
+        """Each rank's small value, on every rank."""
+        return self._comm.allgather(value) if self.size > 1 else [value]
+
+    def share(self, value: Result) -> Result:
+        """The root's small value, on every rank."""
+        return self._comm.bcast(value) if self.size > 1 else value
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block raises on any rank, it raises on all. The block itself must not communicate."""
+        error = None
+        try:
+            yield
+        except Exception as caught:
+            error = caught
+        self.raise_any(error)
+
+    def raise_any(self, error: Exception | None) -> None:
+        """Raises the error of the lowest rank that has one, on every rank."""
+        first = int(self.min(self.size if error is None else self.rank))
+        if first == self.size:
+            return
+        shared = self._comm.bcast(_portable(error), root=first) if self.size > 1 else None
+        raise error if error is not None and first == self.rank else shared or RunError("a rank failed")
+
+    def on_root(self, action: Callable[[], Result]) -> Result:
+        """Runs `action` on the root alone; every rank gets its small result, or its error."""
+        result: Any = None
+        with self.together():
+            if self.is_root:
+                result = action()
+        shared: Result = self.share(result)
+        return shared
+
+    def all_to_all(self, rows: NDArray[Any], counts: ArrayLike) -> NDArray[Any]:
+        """Sends the first `counts[0]` rows to rank 0, and so on. Returns the rows received, by sender."""
+        if self.size == 1:
+            return rows
+        sent, expected = np.asarray(counts, dtype=np.int64), np.empty(self.size, np.int64)
+        self._comm.Alltoall(sent, expected)
+        received = np.empty((expected.sum(), *rows.shape[1:]), rows.dtype)
+        self.exchange(
+            dict(enumerate(np.split(np.ascontiguousarray(rows), np.cumsum(sent)[:-1]))),
+            dict(enumerate(np.split(received, np.cumsum(expected)[:-1]))),
+        )
+        return received
+
+    def exchange(self, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]], tag: int = 0) -> None:
+        """Sends and fills contiguous arrays, keyed by rank. Only the ranks named take part."""
+        self.wait(self.start_exchange(outgoing, incoming, tag))
+
+    def start_exchange(
+        self, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]], tag: int = 0
+    ) -> list[Any]:
+        """`exchange` without waiting. The arrays are not to be touched until `wait` has returned."""
+        requests = []
+        for rank, array in incoming.items():
+            if rank == self.rank:
+                array[...] = outgoing[rank]
+            else:
+                requests += [self._comm.Irecv(piece, rank, tag) for piece in _pieces(array)]
+        for rank, array in outgoing.items():
+            if rank != self.rank:
+                requests += [self._comm.Isend(piece, rank, tag) for piece in _pieces(array)]
+                self.bytes_sent += array.nbytes
+                self.messages_sent += 1
+        return requests
+
+    def wait(self, requests: list[Any]) -> None:
+        if requests:
+            type(requests[0]).Waitall(requests)
+
+    def wait_asleep(self) -> None:
+        """A barrier that leaves the core free, for waits that may be long."""
+        if self.size > 1:
+            arrival, pause = self._comm.Ibarrier(), 1e-5
+            while not arrival.Test():
+                time.sleep(pause)
+                pause = min(2 * pause, 2e-3)
+
+    def split(self, group: int) -> "Team":
+        """The ranks that pass the same `group`. `free` it afterwards: communicators run out."""
+        return Team(self._comm.Split(int(group), self.rank) if self.size > 1 else None)
+
+    def free(self) -> None:
+        if self._comm is not None:
+            self._comm.Free()
+
+    def ranks_on_this_node(self) -> int:
+        if self.size == 1:
+            return 1
+        node = self._comm.Split_type(load_mpi().COMM_TYPE_SHARED)
+        count: int = node.size
+        node.Free()
+        return count
+
+
+def _pieces(array: NDArray[Any]) -> list[NDArray[np.uint8]]:
+    if not array.flags.c_contiguous:
+        raise ValueError("only contiguous arrays can be exchanged")
+    raw = array.reshape(-1).view(np.uint8)
+    return [raw[start : start + LONGEST_MESSAGE] for start in range(0, len(raw), LONGEST_MESSAGE)]
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RunError(f"{type(error).__name__}: {error}")
+    return error

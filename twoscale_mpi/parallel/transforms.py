@@ -1,0 +1,168 @@
+"""Periodic convolution on slabs: one forward and one backward transform.
+
+The 1D transforms are mpi4py-fft's FFTW plans, run on a few lines at a time so that they stay in cache, and
+each column goes forward, is multiplied and comes back in one visit. Between rows and columns, each pair of
+ranks swaps one contiguous message. The plans are the same on any number of ranks, and so are the bits.
+"""
+
+import importlib.util
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twoscale_mpi.errors import RunError
+from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.jit import kernel
+from twoscale_mpi.parallel.team import Team
+
+Waves = NDArray[np.complex128]
+# The kernel's transform, from the mode numbers along y (a column) and along x (a row).
+Multiplier = Callable[[Floats, Floats], Floats]
+
+
+def has_fftw() -> bool:
+    return importlib.util.find_spec("mpi4py_fft") is not None
+
+
+def usable_ranks(shape: tuple[int, int]) -> int:
+    """Each rank needs a row of the grid and a column of its spectrum."""
+    return min(shape[0], shape[1] // 2 + 1)
+
+
+def require_fftw() -> None:
+    if not has_fftw():
+        raise RunError(
+            "the continuum solver needs mpi4py-fft on more than one rank. With FFTW 3 and a C compiler installed, "
+            "run `pip install mpi4py-fft` (this package's `fft` extra); or use one rank."
+        )
+
+
+def fftw_version() -> str:
+    require_fftw()
+    import mpi4py_fft
+
+    return str(mpi4py_fft.__version__)
+
+
+class _Lines:
+    """Unnormalised transforms between `space` and `waves`, along their last axis."""
+
+    forward: Callable[[], object]
+    backward: Callable[[], object]
+
+    def __init__(self, count: int, length: int, is_real: bool, use_fftw: bool) -> None:
+        self.count = count
+        shape, dtype = (count, length), float if is_real else complex
+        if use_fftw:
+            from mpi4py_fft import fftw
+
+            # FFTW_MEASURE would choose plans by timing them, and so change the bits from run to run.
+            flags = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
+            there, back = (fftw.rfftn, fftw.irfftn) if is_real else (fftw.fftn, fftw.ifftn)
+            self.space = fftw.aligned(shape, dtype=dtype, fill=0)
+            self.forward = plan = there(self.space, axes=(1,), flags=flags)
+            self.waves = plan.output_array
+            self.backward = back(self.waves, s=(length,), axes=(1,), flags=flags, output_array=self.space)
+        else:
+            from scipy import fft
+
+            there, back = (fft.rfft, fft.irfft) if is_real else (fft.fft, fft.ifft)
+            self.space = np.zeros(shape, dtype)
+            self.waves = there(self.space)
+            self.forward = lambda: np.copyto(self.waves, there(self.space))
+            self.backward = lambda: np.copyto(self.space, back(self.waves, length, norm="forward"))
+
+
+class Convolution:
+    """For a grid of `shape`, of which each rank has its `Team.block` of rows. A 1D grid is a single row."""
+
+    def __init__(self, team: Team, shape: tuple[int, int], multiplier: Multiplier) -> None:
+        nx, ny = shape
+        self._team = team
+        use_fftw = nx > 1 and has_fftw()
+        self._rows = _Lines(min(nx, max(8, 2**14 // ny)), ny, is_real=True, use_fftw=use_fftw)
+        self._columns = _Lines(min(ny // 2 + 1, max(4, 2**13 // nx)), nx, is_real=False, use_fftw=use_fftw)
+        row_edges, column_edges = team.block_edges(nx), team.block_edges(ny // 2 + 1)
+        (start, stop), (first, last) = team.block(nx), team.block(ny // 2 + 1)
+
+        # My rows of every column, as a piece for each rank; and each rank's rows of my columns.
+        self._spectrum = np.zeros((ny // 2 + 1, stop - start), complex)
+        self._theirs = dict(enumerate(np.split(self._spectrum, column_edges[1:-1])))
+        own = self._theirs.pop(team.rank)
+        self._mine = {rank: np.zeros((last - first, np.diff(row_edges)[rank]), complex) for rank in self._theirs}
+        self._pieces = [(slice(*row_edges[rank : rank + 2]), self._mine.get(rank, own)) for rank in range(team.size)]
+        self._multiplier = np.empty((last - first, nx))
+        for column in range(first, last, 64):
+            modes = np.arange(column, min(column + 64, last), dtype=float)[:, None]
+            values = multiplier(modes, np.rint(np.fft.fftfreq(nx) * nx)[None, :])
+            self._multiplier[column - first :][:64] = values / (nx * ny)
+
+    def __call__(self, field: Floats, out: Floats, lap: Callable[[str], None]) -> None:
+        """Collective. `lap` is told of each phase as it ends."""
+        rows = self._rows
+        if self._multiplier.shape[1] == 1:
+            rows.space[...] = field
+            rows.forward()
+            rows.waves *= self._multiplier.T
+            rows.backward()
+            out[...] = rows.space
+            lap("transform")
+            return
+        blocks = [(start, min(rows.count, len(field) - start)) for start in range(0, len(field), rows.count)]
+        for start, size in blocks:
+            rows.space[:size], rows.space[size:] = field[start : start + size], 0.0
+            rows.forward()
+            _rows_to_columns(rows.waves[:size], self._spectrum, start)
+        self._transpose(self._theirs, self._mine, lap)
+        self._filter_columns()
+        self._transpose(self._mine, self._theirs, lap)
+        for start, size in blocks:
+            _columns_to_rows(self._spectrum, start, rows.waves[:size])
+            rows.waves[size:] = 0.0
+            rows.backward()
+            out[start : start + size] = rows.space[:size]
+        lap("transform")
+
+    def _transpose(self, outgoing: dict[int, Waves], incoming: dict[int, Waves], lap: Callable[[str], None]) -> None:
+        if outgoing:
+            lap("transform")
+            self._team.exchange(outgoing, incoming)
+            lap("transpose")
+
+    def _filter_columns(self) -> None:
+        lines = self._columns
+        for start in range(0, len(self._multiplier), lines.count):
+            multiplier = self._multiplier[start : start + lines.count]
+            size = len(multiplier)
+            for rows, piece in self._pieces:
+                lines.space[:size, rows] = piece[start : start + size]
+            lines.space[size:] = 0.0
+            lines.forward()
+            _multiply(lines.waves.view(float).reshape(-1), multiplier.reshape(-1))
+            lines.backward()
+            for rows, piece in self._pieces:
+                piece[start : start + size] = lines.space[:size, rows]
+
+
+@kernel
+def _multiply(parts: Floats, factors: Floats) -> None:
+    for n in range(len(factors)):
+        parts[2 * n] *= factors[n]
+        parts[2 * n + 1] *= factors[n]
+
+
+@kernel
+def _rows_to_columns(rows: Waves, columns: Waves, start: int) -> None:
+    for k in range(len(columns)):
+        column = columns[k, start:]
+        for i in range(len(rows)):
+            column[i] = rows[i, k]
+
+
+@kernel
+def _columns_to_rows(columns: Waves, start: int, rows: Waves) -> None:
+    for k in range(len(columns)):
+        column = columns[k, start:]
+        for i in range(len(rows)):
+            rows[i, k] = column[i]

@@ -1,0 +1,185 @@
+"""All the particles, spread over the ranks, with counts that are exact after every move."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twoscale_mpi.model.neighbourhood import ball_volume
+from twoscale_mpi.parallel.slabs import Slabs
+from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.parallel.timers import Timers
+from twoscale_mpi.particles import costs
+from twoscale_mpi.particles.counting import Scratch, count_neighbours, make_scratch
+from twoscale_mpi.particles.exchange import Exchange, send_to_owners
+from twoscale_mpi.particles.grid import SLACK, GridBuilder, Layout, plan_layout
+from twoscale_mpi.particles.swarm import DERIVED, STATE, Swarm
+from twoscale_mpi.particles.tether import Tether
+
+_STEPS_BETWEEN_REGROUPS = 128
+_STEPS_BETWEEN_REVIEWS = 16
+_IMBALANCE_ALLOWED = 0.02
+_BALANCE_SAMPLE = 2**15
+_CHUNK = 2**18
+
+
+class Population:
+    """Free particles are recounted at each step; slow ones, when that pays, are in a `Tether`.
+
+    Now and then all are regrouped: slabs are rebalanced, rows sorted, and leashes cut anew.
+    """
+
+    tether: Tether | None = None
+    _exchange: Exchange | None
+    _builder: GridBuilder
+    _scratch: Scratch
+
+    def __init__(
+        self,
+        swarm: Swarm,
+        box: tuple[float, ...],
+        radii: tuple[float, float],
+        variance: float,
+        team: Team,
+        timers: Timers,
+    ) -> None:
+        """`swarm` may lie anywhere in the box. `variance` is 2 D0 dt. Call `update` and `regroup` next."""
+        self.free = swarm
+        self._box, self._radii, self._team, self._timers = box, radii, team, timers
+        # A particle must stay its own neighbour, and half the box must be far beyond any pair (see `pairs`).
+        longest = min(radii[0] / 8, (min(box) / 4 - radii[1] * 1.001) / 2)
+        self._leashes = costs.Leashes(variance, radii, len(box), longest)
+        self.slabs = Slabs.even(team, box[0])
+        for _ in range(4):  # each round resolves a crowd 64 times more finely
+            self._rebalance()
+        send_to_owners(swarm, self.slabs)
+        self._crowding = float(team.sum(swarm.size)) * ball_volume(radii[1], len(box)) / math.prod(box)
+        self._steps_to_review = 0
+        self._prepare(margin=0.0)
+
+    @property
+    def swarms(self) -> tuple[Swarm, ...]:
+        return (self.free, self.tether.swarm) if self.tether else (self.free,)
+
+    def owned(self, column: str) -> NDArray[Any]:
+        """One column of this rank's particles, in an order that holds until the next move."""
+        if not self.tether:
+            return self.free.owned(column)
+        return np.concatenate([self.free.owned(column), self.tether.swarm.owned(column)[self.tether.live_rows()]])
+
+    def update(self, longest_jump: float) -> bool:
+        """Migrates and counts after a move. If it returns true, set the mobilities and then `regroup`."""
+        regrouping = self._is_time_to_regroup()
+        stray = longest_jump + self._margin
+        if regrouping:
+            self._gather_up(stray)
+        elif self.tether:
+            if self._team.size > 1:
+                self.tether.share_positions()
+                self._timers.lap("halo")
+            self.tether.release_strays(self.free)
+            self._timers.lap("count")
+        if self._team.size > 1:
+            if self._exchange is None or stray > self._exchange.stray:
+                self._exchange = Exchange(self.slabs, self._reach, stray)
+            self._exchange(self.free)
+            self._timers.lap("halo")
+        x, y = self.free.with_ghosts()
+        grid = self._builder.build(x, y)
+        self._timers.lap("sort")
+        counts = self.free.owned("n_short"), self.free.owned("n_long")
+        count_neighbours(grid, self._scratch, x, y, *self._radii, *counts)
+        if self.tether:
+            self.tether.count(self.free)
+        self._timers.lap("count")
+        return regrouping
+
+    def regroup(self) -> None:
+        free, sample = self.free, self._sample(costs.SAMPLE)
+        members = self._builder.grid.members[: self._builder.entries]
+        free.keep(members[members < free.size])  # neighbours in space become neighbours in memory
+        del members
+        g, n_short, n_long = (free.owned(column)[sample] for column in ("mobility", "n_short", "n_long"))
+        self._crowding = float(n_long.mean()) if free.size else 1.0
+        estimate = self._leashes.estimate(g, n_short, n_long) * (free.size / max(len(g), 1))
+        epoch = costs.best_epoch(self._team.sum(estimate), self._team.size) if self._leashes.longest > 0 else 0
+        if epoch:
+            self._tie(epoch)
+        else:
+            self._prepare(margin=0.0)
+            self._steps_to_review = _STEPS_BETWEEN_REGROUPS
+        self._timers.lap("regroup")
+
+    def _tie(self, epoch: int) -> None:
+        """Moves the particles that should stay near their anchors for `epoch` steps into a tether."""
+        slow, self.free = self.free, Swarm()
+        del self._builder
+        leash = np.empty(slow.size, np.float32)
+        for start in range(0, slow.size, _CHUNK):
+            rows = (slow.owned(column)[start : start + _CHUNK] for column in ("mobility", "n_short", "n_long"))
+            leash[start : start + _CHUNK] = self._leashes.cut(*rows, epoch)[0]  # type: ignore[call-arg]
+        is_free = np.isnan(leash)
+        self.free.append(slow.rows(np.flatnonzero(is_free), STATE + DERIVED))
+        slow.keep(np.flatnonzero(~is_free))
+        leash = leash[~is_free]
+        longest = float(self._team.max(leash.max(initial=0.0)))
+        self._prepare(margin=2 * longest, share=2 * (self.free.size + 16) / (self.free.size + slow.size + 16))
+        layout = self._layout(slow.size, self._crowding)
+        self.tether = Tether(slow, leash, longest, self._radii, layout, self.slabs, self._reach)
+        self._steps_to_review = _STEPS_BETWEEN_REVIEWS
+        self._reviews, self._spent = 0, slow.size * costs.tying(self._crowding, len(self._box))
+
+    def _is_time_to_regroup(self) -> bool:
+        self._steps_to_review -= 1
+        if self._steps_to_review > 0:
+            return False
+        if not self.tether:
+            return True
+        # Strays make each step dearer. It is cheapest to start again once a step costs more than the mean.
+        latest = _STEPS_BETWEEN_REVIEWS * self.free.size * costs.free_particle(self._crowding)
+        self._reviews, self._spent = self._reviews + 1, self._spent + latest
+        self._steps_to_review = _STEPS_BETWEEN_REVIEWS
+        excess = float(self._team.sum(latest - self._spent / self._reviews))
+        self._timers.lap("halo")
+        return excess > 0 or self._reviews * _STEPS_BETWEEN_REVIEWS >= 4 * costs.EPOCHS[-1]
+
+    def _gather_up(self, stray: float) -> None:
+        """Makes every particle free, and rebalances."""
+        if self.tether:
+            everyone, live = self.tether.swarm, self.tether.live_rows()
+            self.tether = None
+            everyone.keep(live)
+            everyone.append({column: self.free.owned(column) for column in STATE + DERIVED})
+            self.free = everyone
+        if self._rebalance():
+            send_to_owners(self.free, self.slabs)
+        self._prepare(margin=0.0)
+        self._timers.lap("regroup")
+
+    def _rebalance(self) -> bool:
+        if self._team.size == 1:
+            return False
+        sample = self._sample(_BALANCE_SAMPLE)
+        x, n_long = self.free.owned("x")[sample], self.free.owned("n_long")[sample]
+        work = costs.recount(n_long, len(self._box)) * (self.free.size / max(len(x), 1))
+        before, self.slabs = self.slabs, self.slabs.balanced(x, work, _IMBALANCE_ALLOWED)
+        return self.slabs is not before
+
+    def _sample(self, size: int) -> slice:
+        return slice(None, None, max(self.free.size // size, 1) | 1)
+
+    def _prepare(self, margin: float, share: float = 1.0) -> None:
+        """Lays out the grid of the free particles, which are this `share` of all, for a wider halo."""
+        self._margin, self._reach = margin, (self._radii[1] + margin) * (1 + 100 * SLACK)
+        self._exchange = None
+        layout = self._layout(self.free.size, self._crowding * share)
+        self._builder, self._scratch = GridBuilder(layout), make_scratch(layout, self._radii[1])
+
+    def _layout(self, count: int, crowding: float) -> Layout:
+        """For particles with `crowding` neighbours within R_l."""
+        dim, (low, high) = len(self._box), self.slabs.mine
+        # In a sparse population a particle's own presence says nothing about the density.
+        density = max(crowding - 1, 0.1 * crowding, 1e-9) / ball_volume(self._radii[1], dim)
+        with_halo = count * min(1 + 2 * self._reach / max(high - low, 1e-300), 32)
+        return plan_layout(self._box, (low, high), self._reach, int(with_halo), density)

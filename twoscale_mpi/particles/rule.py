@@ -1,0 +1,18 @@
+"""The one rule that decides who is a neighbour. Every faster path defers to it in a close case."""
+
+from twoscale_mpi.numerics.jit import helper
+
+
+@helper
+def nearest_image(difference: float, side: float) -> int:
+    """How many sides to add to a difference of two coordinates in the box, to make it shortest."""
+    return int(difference < -0.5 * side) - int(difference > 0.5 * side)
+
+
+@helper
+def squared_distance(dx: float, dy: float, Lx: float, Ly: float) -> float:
+    """Between nearest images, in plain float64. Two particles are neighbours if this is <= R * R."""
+    dx, dy = abs(dx), abs(dy)
+    dx = Lx - dx if Lx - dx < dx else dx
+    dy = Ly - dy if Ly - dy < dy else dy
+    return dx * dx + dy * dy
