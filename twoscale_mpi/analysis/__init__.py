@@ -1,0 +1,1 @@
+"""Measurements on frames and runs, in bounded memory."""
