@@ -1,0 +1,1 @@
+"""Pictures and movies. Functions named `draw_` fill axes that they are given."""

@@ -1,0 +1,61 @@
+"""Measurements as curves."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from twoscale_mpi.analysis.clusters import Profile
+from twoscale_mpi.analysis.structure import Structure
+from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.plots.canvas import BLUE, ORANGE
+
+SERIES = {
+    "S_peak": "height of the peak of S(k)",
+    "k_peak": "wavenumber of the peak",
+    "median_mobility": "median mobility $g$",
+    "msd": "mean squared displacement",
+    "contrast": r"contrast, std($\rho$) / mean($\rho$)",
+}
+
+
+def draw_structure(axes: Axes, structure: Structure, label: str | None = None, colour: str = BLUE) -> None:
+    peak = structure.peak()
+    text = f"{label or 'peak'}: k = {peak.k:.4g} ± {peak.uncertainty:.2g}"
+    axes.plot(structure.k, structure.S, ".-" if len(structure.k) < 100 else "-", color=colour, label=text)
+    axes.axvspan(peak.k - peak.uncertainty, peak.k + peak.uncertainty, color=colour, alpha=0.15, linewidth=0)
+    definition = r"|\sum_j e^{i k \cdot r_j} / N|^2" if structure.of_particles else r"|\mathrm{FT}\,\rho|"
+    axes.set(xlabel="wavenumber k", ylabel=rf"$S(k) = \langle {definition} \rangle$", xlim=(0, None))
+    axes.legend(frameon=False)
+
+
+def draw_pair_correlation(axes: Axes, r: Floats, g: Floats) -> None:
+    axes.axhline(1.0, color="grey", linewidth=0.8)
+    axes.plot(r, g, color=BLUE)
+    axes.set(xlabel="distance r", ylabel="pair correlation", xlim=(0, None), ylim=(0, None))
+
+
+def draw_profile(axes: Axes, profile: Profile | None) -> None:
+    axes.set(xlabel="distance from the cluster's centre", ylabel=r"density $\rho$")
+    if profile is None:
+        axes.text(0.5, 0.5, "no round clusters", ha="center", transform=axes.transAxes)
+        return
+    axes.plot(profile.r, profile.density, ".-", color=ORANGE)
+    axes.set(
+        title=f"mean of {profile.clusters} clusters; hollowness {profile.hollowness:.2f}",
+        xlim=(0, None),
+        ylim=(0, None),
+    )
+
+
+def draw_series(axes: Axes, observables: dict[str, NDArray[Any]], name: str) -> None:
+    time, values = observables.get("time", np.zeros(0)), observables.get(name, np.zeros(0))
+    later = time[time > 0]
+    if len(later) > 2 and later[-1] > 50 * np.median(later):  # saved at log-spaced times
+        axes.set_xscale("log")
+        time, values = later, values[time > 0]
+    axes.plot(time, values, ".-" if len(time) < 100 else "-", color=BLUE)
+    if len(values) and values.max() > 100 * values.min() > 0:
+        axes.set_yscale("log")
+    axes.set(xlabel="time t", ylabel=SERIES[name])
