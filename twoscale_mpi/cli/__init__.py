@@ -1,0 +1,93 @@
+"""The `twoscale` command: it parses arguments and prints, and holds no physics."""
+
+import contextlib
+import importlib
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+
+from twoscale_mpi.cli.arguments import PARALLEL_COMMANDS, build_parser
+from twoscale_mpi.errors import BAD_INPUT, FAILED, FINISHED, InputError, RunError
+from twoscale_mpi.parallel.launch import end_job, launched_rank
+from twoscale_mpi.parallel.stopping import StopRequest
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["run", "spots"]
+    is_root = not launched_rank()
+    # Ranks are the parallelism here; a pool of BLAS threads in each would only fight them for cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        with _silence(not is_root):
+            options = build_parser().parse_args(words)
+    except SystemExit as leaving:
+        return int(leaving.code or 0) if is_root else FINISHED
+    is_parallel = options.command in PARALLEL_COMMANDS
+    if not (is_root or is_parallel):
+        return FINISHED
+    # Listening starts before the slow imports, so that an early signal is not fatal.
+    options.words = words
+    options.stop = StopRequest(getattr(options, "walltime", None))
+    listening = (
+        options.stop.listening(restore=arguments is not None) if "walltime" in options else contextlib.nullcontext()
+    )
+    try:
+        with _logging(is_root), listening:
+            module, _, function = options.handler.partition(":")
+            status: int = getattr(importlib.import_module(f"{__name__}.{module}"), function)(options)
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # the reader of the output, `head` say, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FINISHED
+    except BaseException as error:
+        status, message = _describe(error)
+        end_job(lambda: print(message, file=sys.stderr, flush=True), status)
+        return status
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, InputError | RunError):
+        return BAD_INPUT if isinstance(error, InputError) else FAILED, f"twoscale: error: {error}"
+    if isinstance(error, KeyboardInterrupt):
+        return FAILED, "twoscale: interrupted"
+    if isinstance(error, MemoryError):
+        return FAILED, f"twoscale: error: out of memory ({error}). Use more nodes, or a smaller case."
+    where = "" if launched_rank() is None else f" on rank {launched_rank()}"
+    return (
+        FAILED,
+        f"twoscale: unexpected failure{where}:\n{''.join(traceback.format_exception(error)).rstrip()}",
+    )
+
+
+@contextlib.contextmanager
+def _silence(is_silent: bool) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if is_silent:
+            nowhere = stack.enter_context(open(os.devnull, "w"))
+            stack.enter_context(contextlib.redirect_stdout(nowhere))
+            stack.enter_context(contextlib.redirect_stderr(nowhere))
+        yield
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+@contextlib.contextmanager
+def _logging(is_root: bool) -> Iterator[None]:
+    log = logging.getLogger("twoscale_mpi")
+    handler = logging.StreamHandler() if is_root else logging.NullHandler()
+    handler.setFormatter(_Formatter())
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

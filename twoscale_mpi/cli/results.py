@@ -1,0 +1,158 @@
+"""The commands that read a run: analyze, info, plot, movie and export."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from twoscale_mpi.case.loading import settings_of
+from twoscale_mpi.errors import FINISHED, InputError
+from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.layout import Header, Layout
+from twoscale_mpi.storage.reader import Run, choose_frame, open_run
+
+
+def _subject(options: Namespace) -> tuple[Frame, Run | None]:
+    path: Path = options.path
+    if path.is_dir() or path.name == "trajectory.h5" or not (path.exists() or options.box):
+        if options.box or options.R_s:
+            raise InputError("--box and --R_s are for a file of positions; a run has its own. Leave them out.")
+        run = open_run(path)
+        return run[choose_frame(run, options.frame, options.time)], run
+    if not options.box or len(options.box) > options.dim:
+        raise InputError(f"{path} does not say how large its box is. Add --box L, or in 2D --box Lx Ly.")
+    from twoscale_mpi.storage.sources import load_frame
+
+    box = (options.box * options.dim)[: options.dim]
+    return load_frame(path, box, options.R_s or min(box) / 20), None
+
+
+def analyze(options: Namespace) -> int:
+    from twoscale_mpi.analysis import report
+    from twoscale_mpi.storage.tables import write_csv
+
+    frame, run = _subject(options)
+    if options.window and (run is None or options.frame is not None or options.time is not None):
+        raise InputError("--window needs a run, and its end chooses the frame. Leave out --frame and --time.")
+    analysis = report.analyze(frame if run is None else run, *(options.window or (None, frame.time)))
+    summary = analysis.summary()
+    if options.csv:
+        write_csv(options.csv / "summary.csv", list(summary), [summary.values()])
+        for name, table in analysis.tables().items():
+            write_csv(options.csv / f"{name}.csv", list(table), zip(*table.values(), strict=True))
+    print(json.dumps(summary, indent=1) if options.json else _in_words(summary))
+    if options.csv and not options.json:
+        print(f"{'tables':<18}{options.csv}")
+    return FINISHED
+
+
+def _in_words(found: dict[str, Any]) -> str:
+    lines = {"pattern": "{pattern} at t = {time:g} (contrast {contrast:.2f})"}
+    if found["pattern"] == "homogeneous":
+        lines["peak of S(k)"] = "none that matters; the highest value is {S_peak:.3g}"
+    else:
+        lines = {
+            "pattern": "{pattern} at t = {time:g} (contrast {contrast:.2f}; {long_share:.0%} in long clusters)",
+            "peak of S(k)": "k = {k_peak:.4g} +- {k_peak_uncertainty:.2g}; shell {strongest_shell}, S = {S_peak:.3g}",
+            "spacing": "{spacing:.4g} +- {spacing_uncertainty:.2g}",
+        }
+    optional = {
+        "mean_cluster_size": (
+            "clusters",
+            "{clusters}; mean size {mean_cluster_size:.4g}, largest {largest_cluster_size:.4g}",
+        ),
+        "hollowness": ("hollowness", "{hollowness:.2f} (0 filled, 1 empty at the centre)"),
+        "hexagonal_order": (
+            "hexagonal order",
+            "{hexagonal_order:.2f} locally (random 0.37, lattice 1), {hexagonal_order_overall:.2f} overall",
+        ),
+        "median_mobility": ("median mobility", "{median_mobility:.3g}"),
+        "msd": ("mean sq. displ.", "{msd:.4g}"),
+    }
+    lines |= dict(line for key, line in optional.items() if found[key] is not None)
+    if found["states_averaged"] > 1:
+        lines["S(k) is the mean"] = "of {states_averaged} states from t = {window_start:g} to {window_end:g}"
+    if found["share_of_box_searched"] < 1:
+        lines["note"] = "the box is large, so clusters are those in a corner with {share_of_box_searched:.0%} of it"
+    return "\n".join(f"{name:<18}{line.format(**found)}" for name, line in lines.items())
+
+
+def info(options: Namespace) -> int:
+    from twoscale_mpi.planning import in_bytes
+    from twoscale_mpi.storage.journal import read_records
+    from twoscale_mpi.storage.lock import is_locked
+
+    run = open_run(options.path)
+    layout, case = Layout(run.path), run.case
+    jobs = Header.read(layout).jobs
+    # A particle run ends on the step nearest to time.end.
+    is_done = len(run) and run.times[-1] >= case.time.end - (case.time.dt or 0.0) * (case.solver == "particles") / 2
+    found = {
+        "state": "running" if is_locked(layout.lock) else "finished" if is_done else "stopped; --resume continues it",
+        "frames": len(run),
+        "times": run.times.tolist(),
+        "observations": sum(1 for _ in read_records(layout.observables)),
+        "checkpoints": [path.name for path in layout.checkpoints()],
+        "bytes": sum(path.stat().st_size for path in run.path.rglob("*.h5") if path.exists()),
+        "case": settings_of(case),
+        "jobs": jobs,
+    }
+    if options.json:
+        print(json.dumps(found, indent=1))
+        return FINISHED
+    size = (
+        f"{case.population:,} particles"
+        if case.solver == "particles"
+        else f"continuum, {' x '.join(map(str, case.grid))} cells"
+    )
+    lines = {
+        "run": f"{run.path} ({found['state']})",
+        "system": f"{size}; box {' x '.join(f'{side:g}' for side in case.domain.box)}; seed {case.seed}",
+        "model": ", ".join(f"{key} = {value}" for key, value in case.model),
+        "frames": f"{len(run)}" + (f", from t = 0 to {run.times[-1]:g} of {case.time.end:g}" if len(run) else ""),
+        "observations": found["observations"],
+        "checkpoints": len(layout.checkpoints()),
+        "size": in_bytes(found["bytes"]),
+        "jobs": f"{len(jobs)}; the last on {jobs[-1]['ranks']} rank(s), started {jobs[-1]['started']}",
+        "written with": jobs[-1]["writer"],
+        "versions": ", ".join(f"{name} {version}" for name, version in jobs[-1]["versions"].items()),
+    }
+    print("\n".join(f"{name:<14}{line}" for name, line in lines.items()))
+    return FINISHED
+
+
+def plot(options: Namespace) -> int:
+    from twoscale_mpi.plots.canvas import format_of, save
+    from twoscale_mpi.plots.pictures import picture
+
+    frame, run = _subject(options)
+    path = options.out or (
+        run.path / "plots" / f"{options.what}.png" if run else Path(f"{options.path.stem}-{options.what}.png")
+    )
+    format_of(path)
+    print(save(picture(options.what, frame, run, options.zoom), path))
+    return FINISHED
+
+
+def movie(options: Namespace) -> int:
+    from twoscale_mpi.plots.movie import write_movie
+
+    run = open_run(options.path)
+    choose_frame(run)
+    if not 0.1 <= options.fps <= 100:
+        raise InputError(f"--fps {options.fps:g} is out of range. Give 0.1 to 100.")
+    path = options.out or run.path / "plots" / f"{options.what}.mp4"
+    write_movie(run, path, options.what, options.zoom, options.fps)
+    print(path)
+    return FINISHED
+
+
+def export(options: Namespace) -> int:
+    from twoscale_mpi.storage.export import FORMATS
+
+    run = open_run(options.path)
+    chosen = choose_frame(run, options.frame, options.time)
+    numbers = list(range(len(run))) if options.frame is None and options.time is None else [chosen]
+    for name in options.format or ("paraview", "ovito"):
+        print(f"{name}: {FORMATS[name](run, numbers, options.out or run.path / 'export')}")
+    return FINISHED

@@ -1,0 +1,79 @@
+"""The commands that make many runs: sweep, reproduce and scaling."""
+
+import os
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from twoscale_mpi.errors import FAILED, FINISHED, RESUMABLE, InputError
+from twoscale_mpi.parallel.launch import launched_rank, launcher_command, world
+
+
+def sweep(options: Namespace) -> int:
+    from twoscale_mpi.case.loading import parse_assignments
+    from twoscale_mpi.studies.batch import run_all
+    from twoscale_mpi.studies.sweep import read_sweep, summarise
+
+    team = world()
+    part = re.fullmatch(r"(\d+)/(\d+)", options.part)
+    if not part or int(part[1]) >= int(part[2]):
+        raise InputError(f"--part {options.part}: write I/N with I from 0 to N - 1, as in --part 0/8.")
+    grid = team.on_root(lambda: read_sweep(options.file, parse_assignments(options.set)))
+    folder = options.out or Path("runs", options.file.stem)
+    mine = grid.points[int(part[1]) :: int(part[2])]
+    if options.dry_run:
+        if team.is_root:
+            print(*(f"{folder / point.name} {point.problem or ''}".rstrip() for point in mine), sep="\n")
+        return FINISHED
+    results = run_all(mine, folder, team, options.ranks_per_run, options.stop)
+    team.on_root(lambda: print(summarise(grid, folder), flush=True))
+    return RESUMABLE if "unfinished" in results else FAILED if "failed" in results else FINISHED
+
+
+def reproduce(options: Namespace) -> int:
+    from twoscale_mpi.studies.batch import run_all
+    from twoscale_mpi.studies.paper.runs import FULL, QUICK, Runs
+
+    team = world()
+    mode = FULL if options.full else QUICK
+    runs = Runs(mode, options.out or Path("runs", f"paper-{mode.name}"))
+    results = run_all(runs.points(), runs.folder, team, 1, options.stop)
+    if "unfinished" in results or "failed" in results:
+        team.log.info("some runs are unfinished; the same command continues them")
+        return RESUMABLE if "unfinished" in results else FAILED
+
+    def report() -> None:
+        from twoscale_mpi.studies.paper.report import write_report
+
+        print(f"report: {write_report(runs)}", flush=True)
+
+    team.log.info("drawing the figures")
+    team.on_root(report)
+    return FINISHED
+
+
+def scaling(options: Namespace) -> int:
+    if launched_rank() is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        if (most := max(options.ranks or [cores])) > 1:
+            command, environment = launcher_command(most)
+            os.execve(command[0], [*command, sys.executable, "-m", "twoscale_mpi", *options.words], environment)
+
+    from twoscale_mpi.studies.scaling.measure import Study, measure_all
+    from twoscale_mpi.studies.scaling.report import write_report
+
+    team = world()
+    counts = sorted({1, *(options.ranks or [team.size, *(2**n for n in range(team.size.bit_length()))])})
+    if counts[-1] > team.size:
+        raise InputError(f"--ranks {counts[-1]} is more than this job's {team.size}. Start it with more ranks.")
+    sizes = {"particles": options.particles, "continuum": options.cells}
+    studies = [
+        Study(solver, kind, size)
+        for solver, size in sizes.items()
+        for kind in ("strong", "weak")
+        if options.solver in (None, solver) and options.kind in (None, kind)
+    ]
+    measurements = measure_all(studies, counts, options.steps, team)
+    team.on_root(lambda: print(write_report(measurements, options.out), flush=True))
+    return FINISHED

@@ -1,0 +1,53 @@
+"""Two things that the paper only asserts: that spots order into a hexagonal lattice, and that rings fill in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twoscale_mpi.analysis.clusters import find_clusters
+from twoscale_mpi.analysis.hexagonal import order_of_clusters
+from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.reader import Run
+
+FILLED = 0.9  # the centre's density over the peak's, from which a ring counts as filled
+_FIRST_TIME_WITH_SPOTS = 100.0
+
+
+class Ordering(NamedTuple):
+    times: Floats
+    local: Floats  # [seed, time]
+    overall: Floats
+
+
+def ordering(runs: list[Run]) -> Ordering:
+    chosen = np.flatnonzero(runs[0].times >= _FIRST_TIME_WITH_SPOTS)
+    orders = [[order_of_clusters(find_clusters(run[n]), run.case.domain.box) for n in chosen.tolist()] for run in runs]
+    values = np.array([[(one.local, one.overall) if one else (np.nan, np.nan) for one in run] for run in orders])
+    return Ordering(runs[0].times[chosen], values[..., 0], values[..., 1])
+
+
+def at_centre(values: Floats) -> float:
+    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
+
+
+def from_centre(frame: Frame) -> Floats:
+    """The cells' positions, measured from the middle of a 1D box."""
+    cells = len(frame.density)
+    return (np.arange(cells) + 0.5 - cells / 2) * frame.box[0] / cells
+
+
+def filling(run: Run) -> tuple[Floats, Floats]:
+    """The times after 0, and at each the density at the centre over the greatest."""
+    return run.times[1:], np.array([at_centre(frame.density) / frame.density.max() for frame in run[1:]])
+
+
+def time_to_fill(run: Run) -> float | None:
+    """When the centre regains FILLED of the peak after its deepest dip, interpolated in log t."""
+    times, share = filling(run)
+    deepest = int(share.argmin())
+    after = deepest + np.flatnonzero(share[deepest:] >= FILLED)
+    if not len(after):
+        return None
+    pair = slice(max(after[0] - 1, 0), after[0] + 1)
+    return float(np.exp(np.interp(FILLED, share[pair], np.log(times[pair]))))

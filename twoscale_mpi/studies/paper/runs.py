@@ -1,0 +1,87 @@
+"""The runs behind the report."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from twoscale_mpi.analysis.report import Analysis, analyze
+from twoscale_mpi.case.loading import load_case
+from twoscale_mpi.storage.reader import Run, open_run
+from twoscale_mpi.studies.batch import Point
+
+SOLVERS = ("particles", "continuum")
+PATTERNS = ("spots", "labyrinth")
+RING_FIGURE_TIME = 6e5
+RING_FLOOR = 1e-4
+# The 1D ring with each response: its settings, and when to stop. Once filled, it no longer changes.
+RINGS: dict[str, tuple[dict[str, Any], float]] = {
+    "tanh": ({}, 1e9),
+    "g_min": ({"model.g_min": RING_FLOOR}, 1e8),
+    "ramp": ({"model.response": "ramp"}, 1e10),
+}
+
+
+@dataclass(frozen=True)
+class Mode:
+    name: str
+    seeds: tuple[int, ...]
+    ends: tuple[float, float, float, float]  # particle spots and labyrinth, then the continuum's
+    figure_time: float  # for Figures 2 to 4, 7 and 9; the paper only says "long times"
+
+
+QUICK = Mode("quick", (1, 2, 3), (3000.0, 3000.0, 1e6, 1e4), 3000.0)
+FULL = Mode("full", (1, 2, 3, 4), (1e5, 1e4, 1e8, 1e5), 1e4)
+
+
+@dataclass(frozen=True)
+class Runs:
+    mode: Mode
+    folder: Path
+
+    def points(self) -> list[Point]:
+        """Long runs first, so that groups of ranks end together."""
+        points = []
+        kinds = [(solver, preset) for solver in SOLVERS for preset in PATTERNS]
+        window = [self.mode.figure_time * tenths / 10 for tenths in range(5, 11)]
+        for (solver, preset), end in zip(kinds, self.mode.ends, strict=True):
+            settings = {
+                "solver": solver,
+                "time.end": end,
+                "output.times": sorted({*_log_spaced(10, end, 2), *window}),
+            }
+            points += [
+                Point(f"{preset}-{solver}-{seed}", load_case(preset, settings | {"seed": seed}))
+                for seed in self.mode.seeds
+            ]
+        for name, (changes, end) in RINGS.items():
+            settings = {
+                "seed": 1,
+                "time.end": end,
+                "output.times": [*_log_spaced(100, end, 8), RING_FIGURE_TIME],
+            }
+            points.append(Point(f"ring-1d-{name}", load_case("ring-1d", settings | changes)))
+        return [
+            *points,
+            Point("homogeneous-particles-1", load_case("homogeneous", {"seed": 1, "output.times": []})),
+        ]
+
+    def open(self, preset: str, solver: str, seed: int = 1) -> Run:
+        return open_run(self.folder / f"{preset}-{solver}-{seed}")
+
+    def ring(self, name: str) -> Run:
+        return open_run(self.folder / f"ring-1d-{name}")
+
+    def analyses(self, preset: str, solver: str) -> list[Analysis]:
+        """One for each seed, at the time of the figures."""
+        return [_analysis(self.open(preset, solver, seed).path, self.mode.figure_time) for seed in self.mode.seeds]
+
+
+@functools.cache
+def _analysis(folder: Path, time: float) -> Analysis:
+    return analyze(folder, end=time)
+
+
+def _log_spaced(first: float, end: float, per_decade: int) -> list[float]:
+    times = (float(f"{first * 10 ** (n / per_decade):.3g}") for n in range(20 * per_decade))
+    return [time for time in times if time < 0.9 * end]

@@ -1,0 +1,1 @@
+"""Strong and weak scaling: measurements, a cost model, and its projection."""
