@@ -25,7 +25,7 @@ def draw_structure(axes: Axes, structure: Structure, label: str | None = None, c
     text = f"{label or 'peak'}: k = {peak.k:.4g} ± {peak.uncertainty:.2g}"
     axes.plot(structure.k, structure.S, ".-" if len(structure.k) < 100 else "-", color=colour, label=text)
     axes.axvspan(peak.k - peak.uncertainty, peak.k + peak.uncertainty, color=colour, alpha=0.15, linewidth=0)
-    definition = r"|\sum_j e^{i k \cdot r_j} / N|^2" if structure.of_particles else r"|\mathrm{FT}\,\rho|"
+    definition = r"|\Sigma_j\, e^{i k \cdot r_j} / N|^2" if structure.of_particles else r"|\mathrm{FT}\,\rho|"
     axes.set(xlabel="wavenumber k", ylabel=rf"$S(k) = \langle {definition} \rangle$", xlim=(0, None))
     axes.legend(frameon=False)
 

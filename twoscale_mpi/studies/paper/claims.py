@@ -104,7 +104,7 @@ def _theory(_: Runs) -> Iterator[Claim]:
         abs(spots.peaks[0].k / 49.52 - 1) < 0.01,
     )
     first, fastest = labyrinth.peaks[0], max(labyrinth.peaks, key=lambda peak: peak.growth)
-    remark = f"The paper names only {first.k:.2f}, the first peak of the growth rate, which does set the final spacing."
+    remark = f"The paper names only {first.k:.2f}, the first peak of the growth rate."
     yield Claim("Fastest-growing k, labyrinth", "51.31 (as k_c)", f"{fastest.k:.2f}", fastest == first, remark)
     as_printed = labyrinth.mobility + float(labyrinth.response.slope(labyrinth.drive)) * (labyrinth.c - labyrinth.b)
     printed = "B" if as_printed < 0 else "A"
@@ -161,7 +161,7 @@ def _rings(runs: Runs) -> Iterator[Claim]:
         np.abs(ramp[-1].density - ramp[choose_frame(ramp, time=RING_FIGURE_TIME)].density).max()
         / ramp[-1].density.max()
     )
-    remark = f"From t = 6e5 on, no density changes by more than {change:.0e} of the peak: g is 0 wherever mass is left."
+    remark = f"From t = 6e5 on, no density changes by more than {change:.0e} of the peak."
     yield Claim("Rings fill in with ramp", "never", said["ramp"], fills["ramp"] is None, remark)
 
 

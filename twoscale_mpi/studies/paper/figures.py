@@ -45,10 +45,11 @@ def continuum_patterns(runs: Runs) -> Figure:
 
 
 def _typical_ring(analysis: Analysis) -> list[float]:
-    """A zoom on the roundest of the larger half of the clusters that are single spots."""
+    """A zoom on the roundest of the larger clusters that lie clear of the box's edges."""
     clusters = analysis.clusters
     assert clusters is not None
-    typical = np.flatnonzero(clusters.sizes >= np.median(clusters.sizes))
+    is_inside = (np.abs(clusters.centres - 0.5) < 0.44).all(axis=1)
+    typical = np.flatnonzero(is_inside & (clusters.sizes >= np.median(clusters.sizes)))
     x, y = clusters.centres[typical[clusters.elongations[typical].argmin()]]
     return [x - 0.06, x + 0.06, y - 0.06, y + 0.06]
 
@@ -178,7 +179,8 @@ def hexagonal_order(runs: Runs) -> Figure:
 
 
 def ring_filling(runs: Runs) -> Figure:
-    """The 1D ring of Figure 8 with three responses. Left: how full its centre is. Right: its last state."""
+    """The 1D ring of Figure 8 with three responses. Left: how full its centre is. Right: its last state.
+    With ramp, mass freezes where g reaches 0, in spikes as thin as the grid allows."""
     figure, (axes, last) = panels(1, 2, size=(5.6, 4.2))
     for name, colour in zip(RINGS, (BLUE, ORANGE, GREEN), strict=True):
         run = runs.ring(name)

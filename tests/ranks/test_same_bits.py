@@ -1,0 +1,97 @@
+"""Many ranks against one, in the same job."""
+
+import h5py
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
+
+import twoscale_mpi as ts
+from twoscale_mpi.parallel.transforms import has_fftw
+from twoscale_mpi.particles import costs
+
+pytestmark = pytest.mark.mpi
+LINE = {"domain.dim": 1, "domain.L": 0.9, "continuum.cells": 90}
+
+
+@pytest.fixture(autouse=True)
+def _skip_without_fftw(request):
+    if "continuum" in request.node.name and not has_fftw():
+        pytest.skip("mpi4py-fft is not installed")
+
+
+def compare_with_one_rank(case):
+    frame = final_frame(case)
+    if MPI.COMM_WORLD.rank == 0:
+        assert_same_frame(frame, final_frame(case, comm=MPI.COMM_SELF))
+        if frame.has_particles:
+            assert_exact_counts(frame, case)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        pytest.param({"time.end": 8.0}, id="plain"),
+        pytest.param(LINE | {"domain.density": 500}, id="1d"),
+        pytest.param({"domain.L": [0.22, 0.9]}, id="thin slabs, and R_l half the box"),
+        pytest.param({"domain.density": None, "domain.N": 2, "time.end": 8.0}, id="empty ranks"),
+        pytest.param({"domain.L": [3.0, 0.3], "domain.density": 500, "time.dt": 300.0, "time.end": 3000.0, "output.every": None}, id="long jumps"),
+        pytest.param({"initial.kind": "pulse", "initial.width": 0.05, "model.g_min": 0.5, "time.end": 14.0}, id="moving slabs"),
+    ],
+)
+def test_particles(changes):
+    compare_with_one_rank(small_case(changes))
+
+
+@pytest.mark.parametrize("epoch", [1, 64])
+@pytest.mark.parametrize("changes", [{}, LINE | {"domain.density": 700, "model.b": 4e-3, "model.c": 3e-3}])
+def test_particles_on_leashes(monkeypatch, epoch, changes):
+    monkeypatch.setattr(costs, "best_epoch", lambda *_: epoch)
+    compare_with_one_rank(small_case({"time.end": 12.0, "model.a": 0.6} | changes))
+
+
+def test_particles_on_the_slabs_edges(team, shared):
+    edges = np.linspace(0, 0.7, team.size + 1)[:-1]
+    x = np.concatenate([edges, edges + 0.11, edges - 0.11, np.nextafter(edges, -1)]) % 0.7 % 0.7
+    team.on_root(lambda: np.savetxt(shared / "edges.csv", np.column_stack([x, 0 * x]), "%.17g", ","))
+    compare_with_one_rank(small_case({"initial.kind": "file", "initial.path": shared / "edges.csv", "time.end": 0}))
+
+
+def test_a_users_g_above_one_carries_particles_further(team, shared):
+    team.on_root(lambda: (shared / "g.py").write_text("def g(u): return 1e4 if u > 0.9 else 0.5"))
+    compare_with_one_rank(small_case({"model.response": f"{shared}/g.py:g", "domain.L": [4.0, 0.3], "domain.density": 400}))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"time.end": 30.0}, {"continuum.integrator": "euler"}, {"continuum.cells": [11, 2]}, LINE, {"initial.kind": "pulse", "initial.width": 0.3}],
+)
+def test_continuum(changes):
+    compare_with_one_rank(small_case({"solver": "continuum"} | changes))
+
+
+def test_seeding_particles_and_continuum_from_each_other(team, shared, solver):
+    final_frame(small_case({"solver": "particles" if solver == "continuum" else "continuum"}), out=shared)
+    compare_with_one_rank(small_case({"solver": solver, "initial.kind": "file", "initial.path": shared}))
+
+
+@pytest.mark.parametrize("is_parallel", [True, False])
+@pytest.mark.parametrize("changes", [{}, {"domain.density": None, "domain.N": 2}, {"solver": "continuum"}, {"solver": "continuum", "continuum.cells": [11, 2]}], ids=["particles", "few particles", "continuum", "continuum with idlers"])
+def test_stored_runs_with_a_resume_on_fewer_ranks(team, shared, monkeypatch, is_parallel, changes):
+    if is_parallel and not h5py.get_config().mpi:
+        pytest.skip("this h5py is serial")
+    monkeypatch.setattr(h5py, "get_config", lambda: type("Config", (), {"mpi": is_parallel}))
+    final_frame(small_case(changes | {"time.end": 1.0}), out=shared / "many")
+    with h5py.File(shared / "many/trajectory.h5") as file:
+        assert ("mpio" in file["parameters"].attrs["writer"]) == is_parallel
+    half = team.split(team.rank % 2)
+    if team.rank % 2 == 0:
+        final_frame(small_case(changes), out=shared / "many", comm=half.comm, resume=True)
+    half.free()
+    if team.is_root:
+        final_frame(small_case(changes), out=shared / "one", comm=MPI.COMM_SELF)
+        assert_same_run(shared / "many", shared / "one")
+
+
+def test_a_drawn_seed_is_shared(team):
+    assert len(set(team.gather(ts.Simulation(small_case({"seed": None})).case.seed))) == 1
