@@ -17,7 +17,17 @@ def test_the_mpi_suite(ranks, tmp_path):
 
 @pytest.mark.slow
 def test_64_ranks_give_the_bits_of_one(tmp_path, solver):
-    case = ["spots", "--set", f"solver={solver}", "--set", "seed=1", "--set", "time.end=15", "--set", "output.times=[5]"]
+    case = [
+        "spots",
+        "--set",
+        f"solver={solver}",
+        "--set",
+        "seed=1",
+        "--set",
+        "time.end=15",
+        "--set",
+        "output.times=[5]",
+    ]
     for ranks in (1, 64):
         twoscale("run", *case, "--out", tmp_path / str(ranks), ranks=ranks, time_out=1200)
     assert_same_run(tmp_path / "1", tmp_path / "64")

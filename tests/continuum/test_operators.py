@@ -14,7 +14,14 @@ GRIDS = [[37, 22], [16, 301], [130, 260], [3, 5], [1, 8], [7, 1], [41]]
 
 
 def random_field(cells):
-    case = small_case({"solver": "continuum", "continuum.cells": cells, "domain.dim": len(cells), "domain.L": [0.7, 0.5][: len(cells)]})
+    case = small_case(
+        {
+            "solver": "continuum",
+            "continuum.cells": cells,
+            "domain.dim": len(cells),
+            "domain.L": [0.7, 0.5][: len(cells)],
+        }
+    )
     field, random = Field(case, load_response(case), Team(), Timers()), np.random.default_rng(0)
     for array in (field.rho, field.g, field.drift):
         array[...] = random.random(array.shape)
@@ -28,7 +35,10 @@ def test_convolution_is_numpys(cells, may_use_fftw, monkeypatch):
     if not may_use_fftw:
         monkeypatch.setattr(transforms, "has_fftw", lambda: False)
     case, field, own = random_field(cells)
-    waves = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n, side / n) for n, side in zip(cells, case.domain.box, strict=True)), indexing="ij")
+    waves = np.meshgrid(
+        *(2 * np.pi * np.fft.fftfreq(n, side / n) for n, side in zip(cells, case.domain.box, strict=True)),
+        indexing="ij",
+    )
     k = np.maximum(np.linalg.norm(waves, axis=0), 1e-30)
     short, long = (2 * j1(k * R) / (k * R) if len(cells) == 2 else np.sin(k * R) / (k * R) for R in (0.06, 0.11))
     field.convolve(field.rho, field.pull)

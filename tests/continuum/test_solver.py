@@ -35,7 +35,10 @@ def test_steps_land_on_output_times(tmp_path, integrator):
 @pytest.mark.parametrize("response", ["tanh", "ramp"])
 def test_a_pulse_in_an_empty_box_keeps_its_mass_and_sign(tmp_path, response):
     pulse = {"initial.kind": "pulse", "initial.width": 0.3, "initial.height": 3000, "model.response": response}
-    ts.Simulation(continuum(pulse | {"time.end": 300, "output.every": None, "output.per_decade": 3, "output.first": 1e-3}), tmp_path).run()
+    ts.Simulation(
+        continuum(pulse | {"time.end": 300, "output.every": None, "output.per_decade": 3, "output.first": 1e-3}),
+        tmp_path,
+    ).run()
     run = ts.open_run(tmp_path)
     assert run[0].density.max() == pytest.approx(3000, rel=1e-11)
     np.testing.assert_allclose(run[0].density, run[0].density[::-1, ::-1], atol=1e-7)

@@ -14,7 +14,9 @@ def theory(preset, **model):
 def test_the_three_cases_match_the_reference_values():
     homogeneous, spots, labyrinth = map(theory, ("homogeneous", "spots", "labyrinth"))
     assert (homogeneous.type, spots.type, labyrinth.type) == ("stable", "A", "B")
-    assert [one.mobility for one in (homogeneous, spots, labyrinth)] == pytest.approx([0.9999999, 0.598688, 0.0179862], rel=1e-6)
+    assert [one.mobility for one in (homogeneous, spots, labyrinth)] == pytest.approx(
+        [0.9999999, 0.598688, 0.0179862], rel=1e-6
+    )
     assert np.round(spots.bands, 2).tolist() == [[8.09, 67.02]]
     assert [(round(k, 2), round(growth, 5)) for k, growth in spots.peaks] == [(49.41, 0.38434)]
     rounded = [(round(k, 2), round(growth, 4)) for k, growth in labyrinth.peaks]
@@ -47,7 +49,9 @@ def test_transforms_are_the_integrals(k):
     assert [ball_transform(k, 0.3, dim) for dim in (1, 2)] == pytest.approx([line, disc], abs=1e-8)
 
 
-@pytest.mark.parametrize("changes", [{"domain.dim": 1}, {"model.response": "ramp"}, {"model.g_min": 0.01, "model.R_l": 0.4}])
+@pytest.mark.parametrize(
+    "changes", [{"domain.dim": 1}, {"model.response": "ramp"}, {"model.g_min": 0.01, "model.R_l": 0.4}]
+)
 def test_peaks_and_bands_are_those_of_a_fine_scan(changes):
     found = ts.linear_theory(ts.load_case("spots", {"model.b": 4.6e-4} | changes))
     k = np.linspace(1e-3, 3000, 600_000)
@@ -60,4 +64,6 @@ def test_peaks_and_bands_are_those_of_a_fine_scan(changes):
 
 def test_endless_bands_are_admitted():
     assert theory("labyrinth").is_complete
-    assert not ts.linear_theory(ts.load_case("spots", {"domain.dim": 1, "model.b": 2e-2, "model.c": 1.99e-2})).is_complete
+    assert not ts.linear_theory(
+        ts.load_case("spots", {"domain.dim": 1, "model.b": 2e-2, "model.c": 1.99e-2})
+    ).is_complete

@@ -24,7 +24,9 @@ def counted(positions, box, radii, slab, density):
 def systems(draw):
     scale = draw(st.sampled_from([1.0, 1.0, 1e-30, 3e25]))
     box = scale * np.array(draw(st.lists(st.sampled_from([1.0, 0.7, 2.5, 3000.0]), min_size=1, max_size=2)))
-    R_l = draw(st.sampled_from([box.min() / 2, np.nextafter(box.min() / 2, 0), 0.34 * scale, 0.125 * scale, 0.01 * scale]))
+    R_l = draw(
+        st.sampled_from([box.min() / 2, np.nextafter(box.min() / 2, 0), 0.34 * scale, 0.125 * scale, 0.01 * scale])
+    )
     radii = R_l * draw(st.sampled_from([0.5, 0.05, 1 - 1e-9])), R_l
     slab = draw(st.sampled_from([(0.0, 1.0), (0.0, 0.5), (0.5, 0.51), (0.75, 1.0)]))
     random = np.random.default_rng(draw(st.integers(0, 2**32)))
@@ -37,11 +39,15 @@ def systems(draw):
         elif kind == "coincident":
             parts.append(np.tile(centre, (size, 1)))
         elif kind == "edges":
-            parts.append(random.choice([0.0, 1 - 2**-53, *slab], normal.shape) * box + (random.random(normal.shape) < 0.3) * R_l)
+            parts.append(
+                random.choice([0.0, 1 - 2**-53, *slab], normal.shape) * box + (random.random(normal.shape) < 0.3) * R_l
+            )
         elif kind == "lattice":
             parts.append(random.integers(-6, 7, normal.shape) * (R_l / 5))  # with 3-4-5 triangles
         else:
-            lengths = random.choice(radii, (size, 1)) * (1 + random.choice([0, 1e-15, 1e-9, 1e-7]) * random.standard_normal((size, 1)))
+            lengths = random.choice(radii, (size, 1)) * (
+                1 + random.choice([0, 1e-15, 1e-9, 1e-7]) * random.standard_normal((size, 1))
+            )
             parts.append(centre + normal / np.linalg.norm(normal, axis=1, keepdims=True) * lengths)
     positions = np.concatenate(parts) % box % box
     density = draw(st.sampled_from([1e-3, 1, 30, 1e4])) * len(positions) / box.prod()

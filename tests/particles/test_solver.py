@@ -10,7 +10,14 @@ from twoscale_mpi.particles import costs
 from twoscale_mpi.particles.solver import default_step
 from twoscale_mpi.particles.walk import Walk, move
 
-LINE = {"domain.dim": 1, "domain.L": 0.9, "domain.density": 700, "continuum.cells": None, "model.b": 4e-3, "model.c": 3e-3}
+LINE = {
+    "domain.dim": 1,
+    "domain.L": 0.9,
+    "domain.density": 700,
+    "continuum.cells": None,
+    "model.b": 4e-3,
+    "model.c": 3e-3,
+}
 
 
 @pytest.mark.parametrize("changes", [{}, {"model.count_self": False, "model.g_min": 0.1}, LINE, {"time.dt": 400.0}])
@@ -28,12 +35,23 @@ def test_each_step_is_that_of_a_plain_numpy_twin(changes):
         jump = np.sqrt(2 * model.D0 * g * dt) * normal_pairs(case.seed, WALK, np.arange(len(g)), step)[:dim]
         simulation.run(until=(step + 1) * dt)
         after = simulation.frame()
-        np.testing.assert_allclose(after.positions - before.positions + (after.images - before.images) * box, jump.T, atol=1e-11)
+        np.testing.assert_allclose(
+            after.positions - before.positions + (after.images - before.images) * box, jump.T, atol=1e-11
+        )
         assert ((after.positions >= 0) & (after.positions < box)).all()
         before = after
 
 
-@pytest.mark.parametrize("changes", [{}, LINE | {"model.a": -0.5}, {"model.response": "ramp"}, {"model.R_s": 0.1099, "model.a": -1.0}, {"domain.L": [0.46, 40.0], "domain.density": 40, "model.a": -1.5}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        LINE | {"model.a": -0.5},
+        {"model.response": "ramp"},
+        {"model.R_s": 0.1099, "model.a": -1.0},
+        {"domain.L": [0.46, 40.0], "domain.density": 40, "model.a": -1.5},
+    ],
+)
 @pytest.mark.parametrize("epoch", [1, 64])
 def test_leashes_change_nothing(monkeypatch, changes, epoch):
     """Short leashes break all the time; long ones make many close calls."""

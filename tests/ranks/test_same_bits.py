@@ -35,8 +35,13 @@ def compare_with_one_rank(case):
         pytest.param(LINE | {"domain.density": 500}, id="1d"),
         pytest.param({"domain.L": [0.22, 0.9]}, id="thin slabs, and R_l half the box"),
         pytest.param({"domain.density": None, "domain.N": 2, "time.end": 8.0}, id="empty ranks"),
-        pytest.param({"domain.L": [3.0, 0.3], "domain.density": 500, "time.dt": 300.0, "time.end": 3000.0, "output.every": None}, id="long jumps"),
-        pytest.param({"initial.kind": "pulse", "initial.width": 0.05, "model.g_min": 0.5, "time.end": 14.0}, id="moving slabs"),
+        pytest.param(
+            {"domain.L": [3.0, 0.3], "domain.density": 500, "time.dt": 300.0, "time.end": 3000.0, "output.every": None},
+            id="long jumps",
+        ),
+        pytest.param(
+            {"initial.kind": "pulse", "initial.width": 0.05, "model.g_min": 0.5, "time.end": 14.0}, id="moving slabs"
+        ),
     ],
 )
 def test_particles(changes):
@@ -59,12 +64,20 @@ def test_particles_on_the_slabs_edges(team, shared):
 
 def test_a_users_g_above_one_carries_particles_further(team, shared):
     team.on_root(lambda: (shared / "g.py").write_text("def g(u): return 1e4 if u > 0.9 else 0.5"))
-    compare_with_one_rank(small_case({"model.response": f"{shared}/g.py:g", "domain.L": [4.0, 0.3], "domain.density": 400}))
+    compare_with_one_rank(
+        small_case({"model.response": f"{shared}/g.py:g", "domain.L": [4.0, 0.3], "domain.density": 400})
+    )
 
 
 @pytest.mark.parametrize(
     "changes",
-    [{"time.end": 30.0}, {"continuum.integrator": "euler"}, {"continuum.cells": [11, 2]}, LINE, {"initial.kind": "pulse", "initial.width": 0.3}],
+    [
+        {"time.end": 30.0},
+        {"continuum.integrator": "euler"},
+        {"continuum.cells": [11, 2]},
+        LINE,
+        {"initial.kind": "pulse", "initial.width": 0.3},
+    ],
 )
 def test_continuum(changes):
     compare_with_one_rank(small_case({"solver": "continuum"} | changes))
@@ -76,7 +89,16 @@ def test_seeding_particles_and_continuum_from_each_other(team, shared, solver):
 
 
 @pytest.mark.parametrize("is_parallel", [True, False])
-@pytest.mark.parametrize("changes", [{}, {"domain.density": None, "domain.N": 2}, {"solver": "continuum"}, {"solver": "continuum", "continuum.cells": [11, 2]}], ids=["particles", "few particles", "continuum", "continuum with idlers"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"domain.density": None, "domain.N": 2},
+        {"solver": "continuum"},
+        {"solver": "continuum", "continuum.cells": [11, 2]},
+    ],
+    ids=["particles", "few particles", "continuum", "continuum with idlers"],
+)
 def test_stored_runs_with_a_resume_on_fewer_ranks(team, shared, monkeypatch, is_parallel, changes):
     if is_parallel and not h5py.get_config().mpi:
         pytest.skip("this h5py is serial")

@@ -15,6 +15,10 @@ def test_long_messages_travel_in_pieces(team, monkeypatch):
     np.testing.assert_array_equal(received[:, 1], np.repeat(np.arange(team.size), counts))
 
 
+def test_flags_can_be_reduced(team):
+    assert [reduce(team.is_root) for reduce in (team.min, team.max, team.sum)] == [0, 1, 1]
+
+
 def test_an_error_on_the_last_rank_is_raised_on_all(team):
     with pytest.raises(ZeroDivisionError), team.together():
         _ = 1 / (team.size - 1 - team.rank)
@@ -36,7 +40,9 @@ def test_the_convolution_is_that_of_mpi4py_ffts_own_distributed_transform(team):
 
     whole = np.random.default_rng(0).random((45, 38))
     ours = np.empty_like(whole[slice(*team.block(45))])
-    Convolution(team, whole.shape, lambda ky, kx: np.cos(kx) / (1 + ky))(whole[slice(*team.block(45))], ours, lambda _: None)
+    Convolution(team, whole.shape, lambda ky, kx: np.cos(kx) / (1 + ky))(
+        whole[slice(*team.block(45))], ours, lambda _: None
+    )
     peer = PFFT(team.comm, whole.shape, dtype=float, grid=(-1,), planner_effort="FFTW_ESTIMATE")
     multiplier = np.cos(np.fft.fftfreq(45, 1 / 45))[:, None] / (1 + np.arange(20))
     theirs = peer.backward(peer.forward(whole[peer.local_slice(False)]) * multiplier[peer.local_slice(True)])

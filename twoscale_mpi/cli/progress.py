@@ -32,7 +32,7 @@ def progress(start: float, end: float, is_shown: bool) -> Iterator[Callable[[flo
         from tqdm import tqdm
 
         layout = "t = {n:.6g} of {total:.6g} |{bar}| {elapsed}, {remaining} left"
-        with tqdm(total=end, initial=start, bar_format=layout, ncols=78, leave=False) as bar:
+        with tqdm(total=end, initial=start, bar_format=layout, ncols=78, nrows=24, leave=False) as bar:
             yield lambda reached: bar.update(max(min(reached, end) - bar.n, 0.0))
     else:
         yield _Lines(end)

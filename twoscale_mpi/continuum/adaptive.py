@@ -19,7 +19,7 @@ from twoscale_mpi.errors import RunError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.jit import kernel
 
-DEFAULT_TOLERANCE = 1e-4
+DEFAULT_TOLERANCE = {1: 1e-6, 2: 1e-4}  # by dimension: in 1D, steps cost next to nothing
 _MOST_STAGES = 20_000
 # The error is relative to the pattern's contrast, so that a faint one is followed as well as a strong one.
 _FAINTEST_CONTRAST = 1e-9

@@ -46,7 +46,7 @@ class ContinuumSolver:
         else:
             if settings.dt:
                 log.warning('continuum.dt is not used: it is for continuum.integrator = "euler"')
-            tolerance = settings.tolerance or DEFAULT_TOLERANCE
+            tolerance = settings.tolerance or DEFAULT_TOLERANCE[case.domain.dim]
             case, method = (
                 filled_in(case, "continuum", tolerance=tolerance),
                 f"adaptive, tolerance {tolerance:g}",
@@ -98,7 +98,7 @@ class ContinuumSolver:
         if case.continuum.integrator == "euler":
             self._integrator = euler.Euler(field, case.continuum.dt or 0.0, response.is_built_in)
         else:
-            self._integrator = Adaptive(field, case.continuum.tolerance or DEFAULT_TOLERANCE, self._mass, memory)
+            self._integrator = Adaptive(field, case.continuum.tolerance or 0.0, self._mass, memory)
         for name, array in self._integrator.history.items():
             assert source is not None
             read_rows(field, source, name, array)

@@ -65,6 +65,8 @@ class Team:
 
     def _reduce(self, values: ArrayLike, operation: str) -> NDArray[Any]:
         result = np.array(values, order="C")
+        if result.dtype == bool:  # MPI has no sum, max or min of booleans
+            result = result.astype(int)
         if self.size > 1:
             mpi = load_mpi()
             self._comm.Allreduce(mpi.IN_PLACE, result, getattr(mpi, operation))

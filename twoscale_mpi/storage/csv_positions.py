@@ -34,7 +34,7 @@ def read_positions(path: Path, box: tuple[float, ...]) -> Iterator[tuple[float, 
     marks: dict[str, int] = {}
     for number, line in _lines(path):
         fields = _split(line, table.delimiter) if number >= table.first_line else []
-        if not fields or fields == table.header or line.startswith("#"):
+        if not fields or fields == table.header or _is_comment(line, fields):
             continue
         where = f"{path}, line {number}"
         if len(fields) > width:
@@ -53,6 +53,12 @@ def read_positions(path: Path, box: tuple[float, ...]) -> Iterator[tuple[float, 
                 "Use one decimal mark throughout, and no thousands separator."
             )
         yield values
+
+
+def _is_comment(line: str, fields: list[str]) -> bool:
+    """Not every line that starts with # is one: `#3` may be a name, and `#N/A` is a spreadsheet's error."""
+    has_number = any(_NUMBER.fullmatch(field) for field in fields)
+    return line.startswith("#") and (line[1:2] in " \t\n#" or not (has_number or re.match(r"#[A-Z/0]+[A!?]\W", line)))
 
 
 def _coordinate(text: str, axis: str, side: float, where: str) -> float:

@@ -28,6 +28,11 @@ class Layout:
         return self.folder / "trajectory.h5"
 
     @property
+    def h5md_link(self) -> Path:
+        """MDAnalysis chooses its reader by a file's suffix."""
+        return self.folder / "trajectory.h5md"
+
+    @property
     def observables(self) -> Path:
         return self.folder / "observables.jsonl"
 

@@ -141,6 +141,9 @@ class Writer:
                 self._write_header()
                 for path in (layout.frame(0), layout.checkpoint(0)):
                     path.parent.mkdir(exist_ok=True)
+            if header.case.solver == "particles":
+                with contextlib.suppress(OSError):  # it is there already, or this file system has no links
+                    layout.h5md_link.symlink_to(layout.trajectory.name)
             journal.drop_torn_line(layout.observables)
             times = (record["time"] for record in journal.read_records(layout.observables))
             return read_moments(layout, len(layout.frames())), max(times, default=-math.inf)
@@ -211,7 +214,7 @@ class Writer:
     def _own_files(self) -> list[Path]:
         """In an order of deletion that leaves a shorter, valid run at every moment."""
         layout = self.layout
-        single = [layout.picture, layout.trajectory]
+        single = [layout.picture, layout.h5md_link, layout.trajectory]
         return [
             *single,
             *layout.checkpoints(),

@@ -41,7 +41,7 @@ class Runs:
 
     def points(self) -> list[Point]:
         """Long runs first, so that groups of ranks end together."""
-        points = []
+        points, first = [], self.mode.seeds[0]
         kinds = [(solver, preset) for solver in SOLVERS for preset in PATTERNS]
         window = [self.mode.figure_time * tenths / 10 for tenths in range(5, 11)]
         for (solver, preset), end in zip(kinds, self.mode.ends, strict=True):
@@ -63,11 +63,11 @@ class Runs:
             points.append(Point(f"ring-1d-{name}", load_case("ring-1d", settings | changes)))
         return [
             *points,
-            Point("homogeneous-particles-1", load_case("homogeneous", {"seed": 1, "output.times": []})),
+            Point(f"homogeneous-particles-{first}", load_case("homogeneous", {"seed": first, "output.times": []})),
         ]
 
-    def open(self, preset: str, solver: str, seed: int = 1) -> Run:
-        return open_run(self.folder / f"{preset}-{solver}-{seed}")
+    def open(self, preset: str, solver: str, seed: int | None = None) -> Run:
+        return open_run(self.folder / f"{preset}-{solver}-{seed or self.mode.seeds[0]}")
 
     def ring(self, name: str) -> Run:
         return open_run(self.folder / f"ring-1d-{name}")

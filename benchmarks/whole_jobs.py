@@ -1,0 +1,124 @@
+"""What needs new processes: two ranks, peak memory, and the time to start."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import twoscale_mpi as ts
+from benchmarks.timing import Table, seconds, simulation
+from twoscale_mpi.cli import main
+from twoscale_mpi.parallel.launch import launcher_command, world
+
+
+def _launch(ranks: int, *words: str) -> str:
+    launcher, environment = launcher_command(ranks)
+    command = [*(launcher if ranks > 1 else []), sys.executable, *words]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True, timeout=3000).stdout
+
+
+def _in_a_job(ranks: int, task: str, *arguments: Any) -> Any:
+    return json.loads(_launch(ranks, "-m", __name__, task, json.dumps(arguments)).splitlines()[-1])
+
+
+def _time_a_stretch(preset: str, settings: dict[str, Any], start: float, end: float) -> float:
+    running = simulation(preset, settings)
+    running.run(start)
+    return seconds(lambda: running.run(end), 1)
+
+
+def _peak_bytes(*words: str) -> list[int]:
+    """Of each rank, over a whole command."""
+    assert main(words) == 0
+    return world().gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def two_ranks() -> Table:
+    yield "work", "1 rank, s", "2 ranks, s", "speed-up", "efficiency"
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/quarter.npy", np.random.default_rng(1).random((10**6, 2)) * [2.5, 10])
+        quarter = {"domain.L": 10, "initial.kind": "file", "initial.path": f"{folder}/quarter.npy"}
+        for name, task in {
+            "1e6 particles, 130 steps": ("homogeneous", {"domain.L": 10}, 0.3, 13.3),
+            "the same, all starting at x < L / 4": ("homogeneous", quarter, 0.3, 13.3),
+            "continuum `spots`, 2048 x 2048, t = 1 to 15": ("spots", {"solver": "continuum", "domain.L": 8}, 1, 15),
+        }.items():
+            one, two = np.min([[_in_a_job(ranks, "time", *task) for ranks in (1, 2)] for _ in range(2)], axis=0)
+            yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{one / two / 2:.0%}"
+
+
+def _run_words(settings: dict[str, Any], folder: str) -> list[str]:
+    changes = {"seed": 1, "output.times": []} | settings
+    return ["run", "spots", *(f"--set={key}={value}" for key, value in changes.items()), "--out", folder, "--resume"]
+
+
+def _particles(count: float, end: float) -> dict[str, Any]:
+    return {"domain.N": count, "domain.L": (count / 1e4) ** 0.5, "time.end": end}
+
+
+def memory() -> Table:
+    """The sum of the ranks' peak resident sizes: the interpreter, output and the final picture included."""
+    yield "command", "ranks", "MB on each", "bytes per particle or cell"
+    # Slow particles bring lists of pairs. These are slow from the start, and have about the most pairs allowed.
+    slow = {"model.a": -2.3, "model.b": 0, "model.c": 0}
+    for name, ranks, items, settings in (
+        ("`run`, 1e7 particles", 1, 1e7, _particles(1e7, 0.3)),
+        ("`run`, 1e7 particles", 2, 1e7, _particles(1e7, 0.3)),
+        ("`run`, 1e7 slow particles", 1, 1e7, _particles(1e7, 0.3) | slow),
+        ("`run`, 4096 x 4096 cells", 2, 4096**2, {"solver": "continuum", "domain.L": 16, "time.end": 0.02}),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            _in_a_job(1, "peak", *_run_words(settings | {"domain.L": 0.5, "domain.N": 2500}, f"{folder}/compile"))
+            jobs = [(name, ranks, _run_words(settings, f"{folder}/run"))]
+            jobs += [("`plot` of that, with its analysis", 1, ["plot", f"{folder}/run"])] * (ranks == 2)
+            for label, count, words in jobs:
+                peaks = _in_a_job(count, "peak", *words)
+                yield label, str(count), " + ".join(f"{peak / 1e6:.0f}" for peak in peaks), f"{sum(peaks) / items:.0f}"
+
+
+def launch() -> Table:
+    """Until the first step is done; its checkpoint and the first frame are written by then, too."""
+    yield "`twoscale run spots`", "seconds from launch to the first checkpoint"
+
+    def once(ranks: int, solver: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            started = time.time()
+            words = _run_words({"solver": solver, "time.end": 0.1 if solver == "particles" else 1e-4}, folder)
+            _launch(ranks, "-m", "twoscale_mpi", *words)
+            return min(path.stat().st_mtime for path in Path(folder).glob("checkpoints/*")) - started
+
+    for solver in ("particles", "continuum"):
+        for ranks in (1, 2):
+            yield f"{solver}, {ranks} rank(s)", f"{min(once(ranks, solver) for _ in range(4)):.2f}"
+
+
+def large_run() -> Table:
+    yield "3e7 particles on 2 ranks", "seconds", "ns per particle and step", "bytes per particle", "frames"
+    with tempfile.TemporaryDirectory() as folder:
+        for name, end in (("5 steps, with output", 0.5), ("resumed for 5 more", 1.0)):
+            started = time.perf_counter()
+            peaks = _in_a_job(2, "peak", *_run_words(_particles(3e7, end), folder))
+            took, phases = (
+                time.perf_counter() - started,
+                json.loads(Path(folder, "run.json").read_text())["jobs"][-1]["phases"],
+            )
+            stepping = sum(spread["mean"] for phase, spread in phases.items() if phase not in ("output", "observe"))
+            yield (
+                name,
+                f"{took:.0f}",
+                f"{stepping / 5 / 3e7 * 1e9:.0f}",
+                f"{sum(peaks) / 3e7:.0f}",
+                str(len(ts.open_run(folder))),
+            )
+
+
+if __name__ == "__main__":
+    result = {"time": _time_a_stretch, "peak": _peak_bytes}[sys.argv[1]](*json.loads(sys.argv[2]))
+    if world().is_root:
+        print(json.dumps(result))

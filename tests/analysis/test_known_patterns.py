@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from support import frame_of
+
+import twoscale_mpi as ts
+from twoscale_mpi.analysis import correlations, patch
+
+SPACING = 0.13
+BOX = (8 * SPACING, 3 * np.sqrt(3) * SPACING)
+# The first row and column lie on the box's edges.
+LATTICE = np.array([((i + j % 2 / 2) * SPACING, j * np.sqrt(3) / 2 * SPACING) for i in range(8) for j in range(6)])
+
+
+def lattice_of(inner, outer, each=300):
+    random = np.random.default_rng(0)
+    radius = np.sqrt(random.uniform(inner**2, outer**2, (48, each, 1)))
+    angle = random.uniform(0, 2 * np.pi, (48, each))
+    positions = LATTICE[:, None] + radius * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+    return positions.reshape(-1, 2) % BOX
+
+
+def as_density(positions, box, cells=(260, 170)):
+    return np.histogram2d(*positions.T, cells, [(0, side) for side in box])[0] * np.prod(cells) / np.prod(box)
+
+
+@pytest.mark.parametrize("count", [30, 500, 20_000])
+def test_random_points(count):
+    for seed in range(5):
+        frame = frame_of((1.3, 0.8), positions=np.random.default_rng(seed).random((count, 2)) * (1.3, 0.8))
+        found = ts.analyze(frame)
+        assert (found.summary()["pattern"], found.summary()["clusters"]) == ("homogeneous", 0)
+        assert np.average(count * found.structure.S, weights=found.structure.modes) == pytest.approx(1, abs=0.1)
+    if count > 1000:
+        np.testing.assert_allclose(ts.pair_correlation(frame, 0.1, 10)[1], 1, atol=0.02)
+        assert ts.hexagonal_order(frame.positions, frame.box).local == pytest.approx(0.37, abs=0.01)
+
+
+@pytest.mark.parametrize("is_field", [False, True])
+@pytest.mark.parametrize(("inner", "hollowness"), [(0.0, 0.0), (0.024, 1.0)])
+def test_a_hexagonal_lattice_of_discs_or_rings(is_field, inner, hollowness):
+    positions = lattice_of(inner, 0.03)
+    frame = frame_of(BOX, density=as_density(positions, BOX)) if is_field else frame_of(BOX, positions=positions)
+    analysis = ts.analyze(frame)
+    found = analysis.summary()
+    assert (found["pattern"], found["clusters"], found["six_neighbours"]) == ("spots", 48, 1)
+    assert found["k_peak"] == pytest.approx(4 * np.pi / np.sqrt(3) / SPACING, rel=0.005)
+    assert min(found["hexagonal_order"], found["hexagonal_order_overall"]) > 0.99
+    assert found["hollowness"] == pytest.approx(hollowness, abs=0.12)
+    np.testing.assert_allclose(analysis.clusters.sizes, 300, rtol=0.02)
+    np.testing.assert_allclose(analysis.clusters.radii, np.sqrt((inner**2 + 0.03**2) / 2), rtol=0.08)
+    on_wall = np.interp(0.027 if inner else 0.018, analysis.profile.r, analysis.profile.density)
+    assert on_wall == pytest.approx(300 / (np.pi * (0.03**2 - inner**2)), rel=0.2)
+
+
+def test_order_of_exact_lattices():
+    assert ts.hexagonal_order(LATTICE, BOX).overall == pytest.approx(1)
+    honeycomb = np.concatenate([LATTICE, LATTICE + np.array([0, SPACING / np.sqrt(3)])])
+    assert ts.hexagonal_order(honeycomb + np.random.default_rng(0).normal(0, 0.02, (96, 2)), BOX).local < 0.5
+    assert ts.hexagonal_order(LATTICE[:3], BOX) is None
+
+
+@pytest.mark.parametrize("waves", [(12, 0), (0, 5), (8, 3)])
+def test_stripes_in_a_box_that_is_not_square(waves):
+    box, random = (1.5, 0.6), np.random.default_rng(0)
+    k = 2 * np.pi * np.divide(waves, box)
+    points = random.random((30_000, 2)) * box
+    cells = (np.indices((300, 140)).transpose(1, 2, 0) + 0.5) * box / (300, 140)
+    for frame in (
+        frame_of(box, positions=points[np.cos(points @ k) > 0]),
+        frame_of(box, density=1 + np.cos(cells @ k)),
+    ):
+        found = ts.analyze(frame).summary()
+        assert (found["pattern"], found["clusters"]) == ("labyrinth", np.gcd(*waves))
+        assert found["spacing"] == pytest.approx(2 * np.pi / np.linalg.norm(k), rel=0.005)
+
+
+def test_clusters_on_a_line():
+    positions = (np.repeat([0.0, 0.4, 0.7], [100, 200, 300]) + np.random.default_rng(0).normal(0, 0.005, 600)) % 1
+    found = ts.find_clusters(frame_of((1.0,), positions=positions[:, None]))
+    assert found.sizes.tolist() == [300, 200, 100]
+    np.testing.assert_allclose((found.centres[:, 0] + 0.1) % 1, [0.8, 0.5, 0.1], atol=0.003)
+
+
+def test_a_box_too_large_is_searched_in_a_corner(monkeypatch):
+    monkeypatch.setattr(patch, "MOST_CELLS", 200**2)
+    tiles = np.concatenate([lattice_of(0.024, 0.03, 150) + np.multiply(BOX, shift) for shift in np.ndindex(3, 4)])
+    found = ts.analyze(frame_of(np.multiply(BOX, (3, 4)), positions=tiles)).summary()
+    assert (found["pattern"], found["six_neighbours"]) == ("spots", 1)
+    assert found["share_of_box_searched"] < 0.4
+    assert found["clusters"] / found["share_of_box_searched"] == pytest.approx(48 * 12, rel=0.2)
+
+
+def test_pair_correlation_agrees_with_freud(small_runs):
+    import freud
+
+    frame = ts.open_run(small_runs["particles"])[-1]
+    rdf = freud.density.RDF(20, 0.2, normalization_mode="finite_size")
+    rdf.compute((freud.Box(*frame.box, is2D=True), np.pad(frame.positions - np.divide(frame.box, 2), ((0, 0), (0, 1)))))
+    r, g = ts.pair_correlation(frame, 0.2, 20)
+    np.testing.assert_allclose(r, rdf.bin_centers, rtol=1e-6)
+    np.testing.assert_allclose(g, rdf.rdf, rtol=2e-3)
+    assert g[0] > 1.5
+
+
+def test_pair_correlation_of_a_sample_and_of_a_field(monkeypatch):
+    positions = lattice_of(0, 0.03)
+    exact = ts.pair_correlation(frame_of(BOX, positions=positions), 0.24, 12)[1]
+    field = ts.pair_correlation(frame_of(BOX, density=as_density(positions, BOX)), 0.24, 12)[1]
+    monkeypatch.setattr(correlations, "_MOST_NEIGHBOURS", 2000)
+    monkeypatch.setattr(correlations, "_MOST_CENTRES", 4000)
+    sampled = ts.pair_correlation(frame_of(BOX, positions=positions), 0.24, 12)[1]
+    np.testing.assert_allclose([field, sampled], [exact, exact], rtol=0.08, atol=0.05)

@@ -1,0 +1,115 @@
+import csv
+import json
+import os
+import pty
+import sys
+
+import numpy as np
+import pytest
+from support import PROGRAM, execute, finish, flags, started, twoscale
+
+import twoscale_mpi as ts
+from twoscale_mpi.cli import progress
+from twoscale_mpi.cli.arguments import duration
+
+
+def test_the_bare_command_on_two_ranks_says_each_thing_once(tmp_path):
+    result = twoscale(ranks=2, cwd=tmp_path)
+    (folder,) = (tmp_path / "runs").iterdir()
+    for text in ("10,000 of 10,000", "pattern.png", "trajectory.h5", "seconds per rank"):
+        assert result.stdout.count(text) == 1
+    assert result.stderr.count("type A") == result.stderr.count("HDF5") == 1
+    assert (folder / "pattern.png").stat().st_size > 10_000
+    assert ts.analyze(folder).summary()["pattern"] == "spots"
+
+
+def test_help_loads_nothing_heavy_and_prints_once():
+    check = (
+        "import sys; from twoscale_mpi.cli import main; main(['-h']); assert not {'numpy', 'mpi4py'} & set(sys.modules)"
+    )
+    assert execute([sys.executable, "-c", check], ranks=2).stdout.count("usage:") == 1
+
+
+def test_a_terminal_gets_a_bar_and_a_log_gets_lines(command, monkeypatch, tmp_path):
+    ours, theirs = pty.openpty()
+    with started([*PROGRAM, "run", *flags(), "--out", tmp_path / "bar"], stderr=theirs) as process:
+        finish(process)
+    assert b" of 2 |" in os.read(ours, 2**16)
+    monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0.0)
+    log = command("run", *flags(), "--out", "lines").stderr
+    assert " of 2 (" in log
+    assert "\r" not in log
+
+
+def test_init_writes_a_case_that_runs_and_a_dry_run_writes_nothing(command, tmp_path):
+    command("init", "--from", "labyrinth")
+    assert ts.load_case("case.toml") == ts.load_case("labyrinth")
+    command("init", expect=2)
+    out = command("run", "case.toml", "--dry-run", "--set", "domain.L=100", "--ranks", 64).stdout
+    assert [path.name for path in tmp_path.iterdir()] == ["case.toml"]
+    assert "per rank, on 64" in out
+    assert "# disk: about 91.2 GB" in out  # 1e8 particles: 21 frames of 40 bytes and 3 checkpoints of 24
+    (tmp_path / "resolved.toml").write_text(out)
+    assert ts.load_case("resolved.toml").time.dt == 0.1
+
+
+def test_stability(command, tmp_path):
+    found = json.loads(command("stability", "labyrinth", "--json", "--plot", "growth.png").stdout)
+    assert (found["type"], [round(peak["k"]) for peak in found["peaks"]]) == ("B", [51, 176, 301])
+    assert "stable" in command("stability", "homogeneous").stdout
+    command("stability", "ring-1d", "--diagram", "model.R_s=0.1:1", "domain.density=0:2", "--plot", "phases.pdf")
+    assert {path.name for path in tmp_path.iterdir()} == {"growth.png", "phases.pdf"}
+
+
+def test_analysis_as_text_json_and_csv(command, small_runs, solver, tmp_path):
+    found = json.loads(command("analyze", small_runs[solver], "--json", "--csv", "tables").stdout)
+    assert found == ts.analyze(small_runs[solver]).summary()
+    assert found["pattern"] in command("analyze", small_runs[solver]).stdout
+    with open(tmp_path / "tables/summary.csv") as file:
+        assert float(next(csv.DictReader(file))["k_peak"]) == found["k_peak"]
+    assert np.loadtxt(tmp_path / "tables/structure.csv", delimiter=",", skiprows=1)[:, 1].max() == found["S_peak"]
+    about = json.loads(command("info", small_runs[solver], "--json").stdout)
+    assert (about["state"], about["times"]) == ("finished", [0, 4, 8, 12])
+
+
+def test_field_data_is_analysed_like_a_frame(command, small_runs):
+    np.savetxt("field.csv", ts.open_run(small_runs["particles"])[-1].positions, "%.17g", ";", header="x;y", comments="")
+    from_csv = json.loads(command("analyze", "field.csv", "--box", 0.7, 0.5, "--R_s", 0.06, "--json").stdout)
+    from_run = json.loads(command("analyze", small_runs["particles"], "--window", 12, 12, "--json").stdout)
+    for key in ("pattern", "k_peak", "clusters", "contrast"):
+        assert from_csv[key] == from_run[key]
+    assert "--box" in command("analyze", "field.csv", expect=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run", "spots", "--set", "model.bb=1"], "Did you mean model.b?"),
+        (["run", "spots", "--resume"], "--out"),
+        (["run", "spots", "--walltime", "90"], "1:30:00"),
+        (["run", "spots", "--set", "domain.L=1000"], "memory"),
+        (["run", "spots", "--set", "domain.L=1e4", "--set", "solver=continuum"], "memory"),
+        (["run", "spots", "--set", "time.end=1e300"], "2^53 steps"),
+        (["analyze", "."], "not a run's folder"),
+        (["info", "nowhere"], "not a run's folder"),
+        (["stability", "spots", "--plot", "a.doc"], ".png"),
+        (["stability", "spots", "--plot", "a.png", "--diagram", "model.b=0:1", "time.end=0:1"], "does not vary"),
+    ],
+)
+def test_bad_input_exits_2_and_leaves_nothing(command, tmp_path, words, message):
+    result = command(*words, expect=2)
+    assert message in result.stderr
+    assert not result.stdout
+    assert not list(tmp_path.glob("runs/*"))
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("1:30:00", 5400), ("2-01:00:05", 176405), ("0:45", 45), ("1.5h", 5400)])
+def test_walltime(text, seconds):
+    assert duration(text) == seconds
+
+
+def test_doctor(tmp_path):
+    out = twoscale("doctor").stdout
+    assert all(name in out for name in ("starts 2 ranks", "MPI", "parallel HDF5", "FFTW", "vector width"))
+    (tmp_path / "h5py.py").write_text("raise ImportError('libhdf5.so: not found')")
+    assert "FAULT parallel HDF5" in twoscale("doctor", env={"PYTHONPATH": str(tmp_path)}, expect=1).stdout

@@ -1,0 +1,39 @@
+"""SIGKILL at random moments, in jobs that spend most of their time writing."""
+
+import random
+import time
+
+import pytest
+from support import PROGRAM, assert_same_run, flags, kill_all, small_case, started, twoscale
+
+import twoscale_mpi as ts
+from twoscale_mpi.parallel.transforms import has_fftw
+
+
+@pytest.mark.parametrize("kills", [4, pytest.param(60, marks=pytest.mark.slow)])
+def test_kills_lose_nothing(tmp_path, solver, kills):
+    changes = {"solver": solver, "time.end": 6.0 * kills, "output.every": 0.5, "output.observe_every": 0.2}
+    folder, chance = tmp_path / "killed", random.Random(kills)
+    line = ["run", *flags(changes | {"output.checkpoint_seconds": 0.01}), "--out", folder, "--resume"]
+    finished, during_writes = {}, 0
+    for kill in range(kills):
+        ranks = kill % 3 + 1 if solver == "particles" or has_fftw() else 1
+        with started([*PROGRAM, *line], ranks) as process:
+            while f"{ranks} rank" not in (said := process.stderr.readline()):
+                assert said, "the job ended before it started"
+            time.sleep(chance.uniform(0, 0.12))
+            deadline = time.monotonic() + 60
+            while kill % 2 and not any(folder.glob("*/.*.unfinished")):
+                assert time.monotonic() < deadline
+            assert process.poll() is None
+            kill_all(process)
+        during_writes += any(folder.rglob(".*.unfinished"))
+        now = {path: path.read_bytes() for path in folder.glob("frames/frame-*.h5")}
+        assert finished.items() <= now.items()
+        assert len(ts.open_run(folder)) == len(now)
+        finished = now
+    assert during_writes >= kills // 4
+    print(f"{kills} kills, {during_writes} of them during a write, {len(finished)} frames by then")
+    twoscale(*line)
+    ts.Simulation(small_case(changes), tmp_path / "straight").run()
+    assert_same_run(folder, tmp_path / "straight")

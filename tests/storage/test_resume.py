@@ -1,0 +1,139 @@
+import errno
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, assert_exact_counts, assert_same_run, final_frame, small_case
+
+import twoscale_mpi as ts
+from twoscale_mpi.storage import files
+
+STORED = ROOT / "tests/storage/format-1"
+
+
+@pytest.fixture
+def case(solver):
+    """That of `small_runs`."""
+    return small_case({"solver": solver, "time.end": 12.0, "output.every": 4.0})
+
+
+def one_step(case, folder):
+    return ts.Simulation(case, folder, resume=True).run(walltime=1e-9)
+
+
+@pytest.mark.parametrize("integrator", ["particles", "adaptive", "euler"])
+def test_stopping_after_every_step_changes_nothing(tmp_path, integrator):
+    changes = {} if integrator == "particles" else {"solver": "continuum", "continuum.integrator": integrator}
+    case = small_case(changes | {"time.end": 0.5, "output.every": 0.2, "output.observe_every": 0.15})
+    final_frame(case, out=tmp_path / "straight")
+    stops = 0
+    while not one_step(case, tmp_path / "stopped"):
+        stops += 1
+    assert stops >= 9
+    assert_same_run(tmp_path / "straight", tmp_path / "stopped")
+    assert ts.open_run(tmp_path / "stopped").observables["time"].tolist() == [0, 0.15, 0.2, 0.3, 0.4, 0.45, 0.5]
+    assert len(list((tmp_path / "stopped/checkpoints").iterdir())) == 2
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) * 2 // 3] ^= 1
+    path.write_bytes(content)
+
+
+DAMAGES = [flip_a_bit, lambda path: path.write_bytes(path.read_bytes()[:5000]), lambda path: path.write_bytes(b"")]
+
+
+@pytest.mark.parametrize("damage", DAMAGES, ids=["bit", "cut", "empty"])
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path, small_runs, case, damage, caplog):
+    one_step(case, tmp_path)
+    one_step(case, tmp_path)
+    damage(max((tmp_path / "checkpoints").iterdir()))
+    simulation = ts.Simulation(case, tmp_path, resume=True)
+    assert simulation.frame().step == 1
+    assert caplog.text.count("is damaged") == 1
+    simulation.run()
+    assert_same_run(tmp_path, small_runs[case.solver])
+
+
+def test_damaged_last_frames_and_a_lost_index_are_made_again(tmp_path, small_runs, case):
+    folder = shutil.copytree(small_runs[case.solver], tmp_path / "run")
+    DAMAGES[1](folder / "frames/frame-000003.h5")
+    flip_a_bit(folder / "frames/frame-000002.h5")
+    (folder / "trajectory.h5").write_bytes(b"lost")
+    with open(folder / "observables.jsonl", "a") as journal:
+        journal.write('{"time": 1')
+    final_frame(case, out=folder, resume=True)
+    assert_same_run(folder, small_runs[case.solver])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"model.b": 1e-3},
+        {"seed": 8},
+        {"domain.L": [0.7, 0.6]},
+        {"domain.density": 2100},
+        {"model.response": "ramp"},
+        {"time.end": 11.0},
+    ],
+)
+def test_a_change_of_physics_is_refused_by_name(tmp_path, small_runs, case, change):
+    folder = shutil.copytree(small_runs[case.solver], tmp_path / "run")
+    with pytest.raises(ts.InputError, match=next(iter(change))):
+        ts.Simulation(ts.load_case(case, change), folder, resume=True)
+    assert_same_run(folder, small_runs[case.solver])
+
+
+def test_what_the_program_chose_is_kept_and_an_edited_g_is_noticed(tmp_path, solver):
+    (tmp_path / "g.py").write_text("def g(u): return 0.5")
+    np.save(tmp_path / "start.npy", np.random.default_rng(0).random((40, 2)) * 0.5)
+    left_out = {"seed": None, "time.dt": None, "continuum.cells": None, "solver": solver}
+    case = small_case(
+        left_out
+        | {"model.response": f"{tmp_path}/g.py:g", "initial.kind": "file", "initial.path": tmp_path / "start.npy"}
+    )
+    one_step(case, tmp_path / "run")
+    before = ts.open_run(tmp_path / "run").case
+    (tmp_path / "start.npy").unlink()
+    final_frame(case, out=tmp_path / "run", resume=True)
+    assert ts.open_run(tmp_path / "run").case == before
+    (tmp_path / "g.py").write_text("def g(u): return 0.6")
+    with pytest.raises(ts.InputError, match=r"model\.response.*edited"):
+        ts.Simulation(case, tmp_path / "run", resume=True)
+
+
+def test_a_full_disk_at_any_write_loses_nothing(tmp_path, small_runs, case, monkeypatch):
+    real_commit = files.commit
+    for failing in range(12):
+        writes = iter(range(100))
+
+        def commit(temporary, path, writes=writes, failing=failing):
+            if next(writes) == failing:
+                raise OSError(errno.ENOSPC, "full")
+            real_commit(temporary, path)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(files, "commit", commit)
+            with pytest.raises(ts.RunError, match="No space left on device"):
+                final_frame(case, out=tmp_path / str(failing))
+        assert not list(tmp_path.rglob("*.unfinished"))
+        final_frame(case, out=tmp_path / str(failing), resume=True)
+        assert_same_run(tmp_path / str(failing), small_runs[case.solver])
+
+
+def test_format_1_opens_and_resumes(tmp_path, solver):
+    """The stored runs were stopped between two frames; `then.npy` is where they went on to."""
+    folder = shutil.copytree(STORED / solver, tmp_path / "run")
+    run = ts.open_run(folder)
+    assert run.times.tolist() == run.observables["time"].tolist() == [0, 1]
+    if solver == "particles":
+        assert_exact_counts(run[-1], run.case)
+    simulation = ts.Simulation(folder / "resolved-case.toml", folder, resume=True)
+    assert 1 < simulation.time < 2
+    simulation.run()
+    last = ts.open_run(folder)[2]
+    if solver == "particles":
+        np.testing.assert_array_equal(last.positions, np.load(folder / "then.npy"))
+    else:
+        np.testing.assert_allclose(last.density, np.load(folder / "then.npy"), rtol=1e-10)
