@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -115,6 +116,14 @@ def kill_all(process):
 def finish(process, time_out=TIME_OUT):
     out, err = process.communicate(timeout=time_out)
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + TIME_OUT
+    while not condition():
+        assert process.poll() is None, finish(process).stderr
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def execute(command, ranks=1, expect=0, time_out=TIME_OUT, **options):

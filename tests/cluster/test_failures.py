@@ -4,10 +4,20 @@ import os
 import resource
 import signal
 import sys
-import time
 
 import pytest
-from support import PROGRAM, assert_same_run, descendants, execute, finish, flags, small_case, started, twoscale
+from support import (
+    PROGRAM,
+    assert_same_run,
+    descendants,
+    execute,
+    finish,
+    flags,
+    small_case,
+    started,
+    twoscale,
+    wait_for,
+)
 
 import twoscale_mpi as ts
 from twoscale_mpi.parallel.launch import launcher_command
@@ -20,14 +30,6 @@ if launched_rank() == 1:
     solver.move = lambda *_: 1 / 0
 """
 ENDLESS = {"time.end": 1e6, "output.every": None, "output.times": [0.5]}
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert process.poll() is None, finish(process).stderr
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @pytest.mark.parametrize(

@@ -69,10 +69,10 @@ def outcome(job):
     """Waits for the job, or all of an array. Returns the states, and the number of requeues."""
 
     def is_over():
-        for waiting in execute(["squeue", "-h", "-r", "-t", "PD", "-o", "%i"]).stdout.split():
-            execute(
-                ["scontrol", "update", f"JobId={waiting}", "StartTime=now"], expect=None
-            )  # a requeue waits 2 minutes
+        for line in execute(["squeue", "-h", "-r", "-t", "PD", "-o", "%i %r"]).stdout.splitlines():
+            if line.endswith("BeginTime"):
+                time.sleep(2)  # a requeued job waits two minutes; a node refuses one that is back within a second
+                execute(["scontrol", "update", f"JobId={line.split()[0]}", "StartTime=now"], expect=None)
         return not execute(["squeue", "-h"]).stdout
 
     until(is_over)
@@ -84,7 +84,7 @@ def outcome(job):
 def test_a_signalled_job_requeues_and_ends_with_the_uninterrupted_result(tmp_path, solver, limit):
     """With a limit of 2 minutes, SLURM sends the script's own warning signal at its first look; else we do."""
     changes = {"solver": solver, "output.every": None, "continuum.integrator": "euler"}
-    changes["time.end"] = 9000.0 if solver == "particles" else 2000.0
+    changes["time.end"] = 12000.0 if solver == "particles" else 2000.0
     job = submit(tmp_path, "--ntasks=2", f"--time={limit}", "production.sbatch", *flags(changes), "--out", "run")
     if solver == "continuum":
         until((tmp_path / "run/frames/frame-000002.h5").exists)

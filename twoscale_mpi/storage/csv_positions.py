@@ -15,6 +15,8 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LINES_SEARCHED, _LONGEST_LINE = 200, 100_000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _UNIT = re.compile(r"\s*[(\[/].*")
+_UNIT_ALONE = re.compile(r"[(\[].*[)\]]|[kcmuµμ]?m|px")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 _AXIS = re.compile(
     r"(?:(?:pos|position|coord|coordinate)[ _.-]?)?([xy])(?:[ _.-]?(?:pos|position|coord|coordinate|[mck]?m))?"
 )
@@ -30,7 +32,7 @@ class _Table(NamedTuple):
 def read_positions(path: Path, box: tuple[float, ...]) -> Iterator[tuple[float, ...]]:
     """Each row's coordinates, checked to lie in the box. Reads a line at a time."""
     table = _find_table(path, len(box))
-    width = len(table.header or table.columns)
+    width = len(table.header) if table.header else table.columns[-1] + 1
     marks: dict[str, int] = {}
     for number, line in _lines(path):
         fields = _split(line, table.delimiter) if number >= table.first_line else []
@@ -43,6 +45,10 @@ def read_positions(path: Path, box: tuple[float, ...]) -> Iterator[tuple[float, 
                 "with decimal commas, separate the columns by semicolons."
             )
         texts = [fields[column] if column < len(fields) else "" for column in table.columns]
+        if not marks and all(_UNIT_ALONE.fullmatch(text) for text in texts):
+            continue
+        if summary := next((field for field in fields[:1] if _SUMMARY.fullmatch(field)), None):
+            raise InputError(f"{where}: a row named {summary!r} is not an organism. Delete it, or rename it.")
         for mark in ".,":
             if any(mark in text for text in texts):
                 marks.setdefault(mark, number)
@@ -118,17 +124,14 @@ def _find_table(path: Path, dim: int) -> _Table:
             if table := _as_header(path, number, line, delimiter, dim):
                 return table
             fields = _split(line, delimiter)
-            if fields and all(_NUMBER.fullmatch(field) for field in fields) and not _is_numeric_title(fields, dim):
+            filled = [field for field in fields if field]
+            # A lone number, a year say, is a title in 2D. So is `1,2` until it is split at the comma.
+            if len(filled) >= dim and all(_NUMBER.fullmatch(field) for field in filled):
                 return _without_header(path, head, number, delimiter, fields, dim)
     raise InputError(
         f"{path}: no positions found. It needs a header that names the column{'s x and y' if dim == 2 else ' x'}, "
         f"or rows of {dim} number(s) each."
     )
-
-
-def _is_numeric_title(fields: list[str], dim: int) -> bool:
-    """Also true of `1,2`, which is one number until it is split at the comma."""
-    return len(fields) == 1 and dim == 2
 
 
 def _as_header(path: Path, number: int, line: str, delimiter: str, dim: int) -> _Table | None:
@@ -153,15 +156,13 @@ def _as_header(path: Path, number: int, line: str, delimiter: str, dim: int) -> 
 def _without_header(
     path: Path, head: list[tuple[int, str]], first: int, delimiter: str, fields: list[str], dim: int
 ) -> _Table:
-    if len(fields) != dim or (dim == 1 and "," in fields[0]):
+    columns = tuple(n for n, field in enumerate(fields) if field)
+    if len(columns) != dim or (dim == 1 and "," in fields[-1]):
         raise InputError(
             f"{path}, line {first}: it is not clear which of these numbers {'are x and y' if dim == 2 else 'is x'}. "
             "Add a header that names the columns."
         )
     # A line above that has a number among its fields is a faulty row, not a title.
-    rows = (
-        number
-        for number, line in head
-        if any(_NUMBER.fullmatch(field) for field in _split(line, delimiter)) and line[0] != "#"
-    )
-    return _Table(delimiter, next(rows), tuple(range(dim)), None)
+    split = ((number, line, _split(line, delimiter)) for number, line in head)
+    rows = (n for n, line, row in split if any(map(_NUMBER.fullmatch, row)) and not _is_comment(line, row))
+    return _Table(delimiter, next(rows), columns, None)

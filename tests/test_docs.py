@@ -1,0 +1,68 @@
+"""The manual's examples run, and its tables name everything that is public.
+
+A block marked `sh` or `python` is executed, in the order of its page. One marked `console` needs a cluster,
+an installation or a long time; the tests in tests/cluster and .ci/check-wheel do the like.
+"""
+
+import argparse
+import os
+import re
+import sys
+
+import pytest
+from support import PROGRAM, ROOT, execute, twoscale
+
+import twoscale_mpi as ts
+from twoscale_mpi.case.loading import KEYS
+from twoscale_mpi.cli.arguments import build_parser
+from twoscale_mpi.parallel.launch import launcher_command
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path):
+    (tmp_path / "run").symlink_to(ROOT / "run")
+    env = launcher_command(1)[1] | {"PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "toml":  # its first line names the file
+            (tmp_path / code.split()[1]).write_text(code)
+        else:
+            execute(["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code], cwd=tmp_path, env=env)
+
+
+def test_the_examples_in_run(tmp_path):
+    examples = ROOT / "run/examples"
+    assert {path.name for path in examples.glob("*.*")} == {
+        "mussels.toml",
+        "response.py",
+        "sweep.toml",
+        "hollowness.py",
+    }
+    assert "slow Python" not in twoscale("run", examples / "mussels.toml", "--out", tmp_path / "own").stderr
+    assert ts.analyze(tmp_path / "own").summary()["pattern"] == "spots"
+    table = execute([*PROGRAM, "sweep", examples / "sweep.toml"], 2, cwd=tmp_path).stdout
+    assert all(text in table for text in ("9 finished", "homogeneous", "spots", "labyrinth"))
+    assert execute([sys.executable, examples / "hollowness.py"], cwd=tmp_path).stdout.count("hollowness 0.8") >= 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / (target or page.name)
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_reference_names_every_key_command_flag_and_function():
+    reference = (ROOT / "docs/reference.md").read_text()
+    (commands,) = (
+        action.choices for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction)
+    )
+    flags = {flag for parser in commands.values() for action in parser._actions for flag in action.option_strings}
+    for name in (*KEYS, *commands, *(flags - {"-h", "--help"}), *ts.__all__):
+        assert re.search(rf"[`\s\[]{re.escape(name)}\b", reference), name
+    assert all(callable(getattr(ts, name)) for name in ts.__all__)
