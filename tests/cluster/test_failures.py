@@ -118,3 +118,15 @@ def test_a_disk_that_really_fills_on_two_ranks(tmp_path, small_runs):
     assert 1 <= len(ts.open_run(tmp_path / "kept")) < 4
     ts.Simulation(ts.open_run(small_runs["particles"]).case, tmp_path / "kept", resume=True).run()
     assert_same_run(tmp_path / "kept", small_runs["particles"])
+
+
+def test_one_rank_never_starts_mpi_and_leaves_it_usable(tmp_path):
+    script = (
+        "import sys, twoscale_mpi as ts; from twoscale_mpi.parallel.fftw import has_fftw\n"
+        "for solver in ('particles', 'continuum'):\n"
+        "    ts.Simulation(ts.load_case('spots', {'solver': solver, 'time.end': 0.1}), solver).run()\n"
+        "assert 'mpi4py.MPI' not in sys.modules\n"
+        "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 1\n"
+        "if has_fftw(): from mpi4py_fft import PFFT; PFFT(MPI.COMM_WORLD, (8, 8)).forward()"
+    )
+    execute([sys.executable, "-c", script], cwd=tmp_path)

@@ -7,7 +7,7 @@ import pytest
 from support import PROGRAM, assert_same_run, flags, kill_all, small_case, started, twoscale
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.transforms import has_fftw
+from twoscale_mpi.parallel.fftw import has_fftw
 
 
 @pytest.mark.parametrize("kills", [4, pytest.param(60, marks=pytest.mark.slow)])

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from support import assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.transforms import has_fftw
+from twoscale_mpi.parallel.fftw import has_fftw
 from twoscale_mpi.particles import costs
 
 pytestmark = pytest.mark.mpi

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from twoscale_mpi.parallel import team as team_module
+from twoscale_mpi.parallel.fftw import has_fftw
 from twoscale_mpi.parallel.slabs import Slabs
-from twoscale_mpi.parallel.transforms import Convolution, has_fftw
+from twoscale_mpi.parallel.transforms import Convolution
 
 pytestmark = pytest.mark.mpi
 

@@ -17,7 +17,8 @@ from ovito.io import import_file
 pipeline = import_file(sys.argv[1])
 data = pipeline.compute(pipeline.num_frames - 1)
 if data.particles:
-    found = {"positions": data.particles.positions, "mobility": data.particles["mobility"], "time": data.attributes["Time"]}
+    found = {"positions": data.particles.positions, "mobility": data.particles["mobility"]}
+    found["time"] = data.attributes["Time"]
 else:
     grid = next(iter(data.grids.values()))
     found = {"density": numpy.reshape(grid["density"], grid.shape[::-1])[0].T}

@@ -4,7 +4,7 @@ import math
 import pytest
 from support import twoscale
 
-from twoscale_mpi.parallel.transforms import has_fftw
+from twoscale_mpi.parallel.fftw import has_fftw
 from twoscale_mpi.studies.scaling.cost_model import fit
 from twoscale_mpi.studies.scaling.measure import Measurement, Study
 

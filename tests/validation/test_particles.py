@@ -83,9 +83,8 @@ def test_lammps_gives_the_same_structure_function(tmp_path, side, end, seeds):
             ).S
         )
     difference = (np.mean(theirs, axis=0) - np.mean(ours, axis=0)) / np.std(ours, axis=0, ddof=1)
-    print(
-        f"peaks {np.mean(ours, axis=0).max():.4g} and {np.mean(theirs, axis=0).max():.4g}; in spreads: {difference.round(2)}"
-    )
+    print("peaks of S, ours and theirs:", *(np.max(each, axis=1).round(4) for each in (ours, theirs)))
+    print("differences of the means, in spreads:", difference.round(2))
     assert abs(difference).max() < 2
     assert np.sqrt(np.mean(difference**2)) < 1
     assert np.mean(theirs, axis=0).max() * values["count"] > 20  # there is a pattern to compare

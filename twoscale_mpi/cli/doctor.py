@@ -78,7 +78,7 @@ def _hdf5() -> Finding:
 
 
 def _fftw() -> Finding:
-    from twoscale_mpi.parallel.transforms import fftw_version
+    from twoscale_mpi.parallel.fftw import fftw_version
 
     return "ok", f"through mpi4py-fft {fftw_version()}"
 

@@ -16,9 +16,10 @@ from twoscale_mpi.continuum.field import Field, as_rows, diffusion_rates
 from twoscale_mpi.continuum.initial import fill_initial, read_rows
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.fftw import require_fftw
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
-from twoscale_mpi.parallel.transforms import require_fftw, usable_ranks
+from twoscale_mpi.parallel.transforms import usable_ranks
 from twoscale_mpi.solver import Column, Plan, Snapshot, Source
 
 _BYTES_PER_CELL = 88

@@ -5,15 +5,14 @@ each column goes forward, is multiplied and comes back in one visit. Between row
 ranks swaps one contiguous message. The plans are the same on any number of ranks, and so are the bits.
 """
 
-import importlib.util
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.errors import RunError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.jit import kernel
+from twoscale_mpi.parallel.fftw import has_fftw, load_fftw
 from twoscale_mpi.parallel.team import Team
 
 Waves = NDArray[np.complex128]
@@ -21,28 +20,9 @@ Waves = NDArray[np.complex128]
 Multiplier = Callable[[Floats, Floats], Floats]
 
 
-def has_fftw() -> bool:
-    return importlib.util.find_spec("mpi4py_fft") is not None
-
-
 def usable_ranks(shape: tuple[int, int]) -> int:
     """Each rank needs a row of the grid and a column of its spectrum."""
     return min(shape[0], shape[1] // 2 + 1)
-
-
-def require_fftw() -> None:
-    if not has_fftw():
-        raise RunError(
-            "the continuum solver needs mpi4py-fft on more than one rank. With FFTW 3 and a C compiler installed, "
-            "run `pip install mpi4py-fft` (this package's `fft` extra); or use one rank."
-        )
-
-
-def fftw_version() -> str:
-    require_fftw()
-    import mpi4py_fft
-
-    return str(mpi4py_fft.__version__)
 
 
 class _Lines:
@@ -55,8 +35,7 @@ class _Lines:
         self.count = count
         shape, dtype = (count, length), float if is_real else complex
         if use_fftw:
-            from mpi4py_fft import fftw
-
+            fftw = load_fftw()
             # FFTW_MEASURE would choose plans by timing them, and so change the bits from run to run.
             flags = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
             there, back = (fftw.rfftn, fftw.irfftn) if is_real else (fftw.fftn, fftw.ifftn)

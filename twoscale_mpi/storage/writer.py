@@ -7,11 +7,13 @@ import platform
 import sys
 import time
 from datetime import UTC, datetime
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import h5py
 
+from twoscale_mpi import __version__
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.errors import InputError, RunError
@@ -26,7 +28,7 @@ from twoscale_mpi.storage.piece import DamagedError, Piece, way_of_writing, writ
 _CHECKPOINTS_KEPT = 2
 # HDF5 keeps each linked frame open, and a process may often open only 256 or 1024 files.
 _MOST_FRAMES_LINKED, _MOST_BYTES_COPIED = 200, 2**31
-_PACKAGES = ("twoscale_mpi", "numpy", "numba", "scipy", "h5py", "mpi4py", "mpi4py_fft")
+_PACKAGES = ("numpy", "numba", "scipy", "h5py", "mpi4py", "mpi4py_fft")
 
 
 class Writer:
@@ -233,7 +235,10 @@ def _step_of(frame: Path) -> float:
         return math.inf
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
-    """Of the packages that this job has loaded."""
-    loaded = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
-    return {"python": platform.python_version(), "hdf5": h5py.version.hdf5_version} | loaded
+    versions = {"twoscale_mpi": __version__, "python": platform.python_version(), "hdf5": h5py.version.hdf5_version}
+    for name in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = getattr(sys.modules.get(name), "__version__", None) or metadata.version(name)
+    return versions
