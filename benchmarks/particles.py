@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import freud
@@ -67,32 +68,37 @@ def against_peers() -> Table:
     for running in runs:
         running.run()
     frames = [running.frame() for running in runs]
-    ours = [nanoseconds_per_particle(running, steps) for running, steps in zip(runs, (1024, 4096), strict=True)]
-
-    yield "ns per particle", "`homogeneous`", "over ours", "`spots` after t = 5000", "over ours"
-
-    def row(name: str, times: list[float]) -> tuple[str, ...]:
-        cells = [(f"{time:,.1f}", f"{time / own:.3g}") for time, own in zip(times, ours, strict=False)]
-        return name, *(text for pair in [*cells, ("", "")][:2] for text in pair)
-
-    yield row("this code, whole step", ours)
-    for name, count in (("SciPy cKDTree", _kd_tree), ("freud", _freud), ("plain Numba cell list", _cell_list)):
+    ids, noise, state = np.arange(10**4), np.empty((2, 10**4)), np.ones(5 * 10**7)
+    counters = {"SciPy cKDTree": _kd_tree, "freud": _freud, "plain Numba cell list": _cell_list}
+    for count in counters.values():
         for frame in frames:
             wrong = np.mean(np.rint(count(frame.positions)) != [frame.n_short, frame.n_long])
-            assert wrong <= (0.01 if count is _freud else 0), f"{name} disagrees"  # freud works in float32
-        yield row(f"{name}, two counts", [1e5 * seconds(lambda f=frame, c=count: c(f.positions)) for frame in frames])
-    if shutil.which("lmp"):
-        yield row("LAMMPS, whole step", [_lammps()])
-    ids, noise, state = np.arange(10**4), np.empty((2, 10**4)), np.ones(10**7 * 5)
-    yield row("floor: the noise alone", [1e5 * seconds(lambda: fill_normal(1, WALK, 0, ids, *noise), 50)] * 2)
-    yield row("floor: one pass over 40 bytes in memory", [100 * seconds(lambda: np.negative(state, out=state))] * 2)
+            assert wrong <= (0.01 if count is _freud else 0), f"{count.__name__} disagrees"  # freud is float32
+
+    def one_round() -> dict[str, list[float]]:
+        steps = zip(runs, (512, 2048), strict=True)
+        times = {"this code, whole step": [nanoseconds_per_particle(*each, repeats=1) for each in steps]}
+        for name, count in counters.items():
+            times[f"{name}, two counts"] = [1e5 * seconds(partial(count, frame.positions), 3) for frame in frames]
+        if shutil.which("lmp"):
+            times["LAMMPS, whole step"] = [_lammps()]
+        times["floor: the noise alone"] = [1e5 * seconds(partial(fill_normal, 1, WALK, 0, ids, *noise), 50)] * 2
+        times["floor: one pass over 40 bytes in memory"] = [100 * seconds(partial(np.negative, state, state), 1)] * 2
+        return times
+
+    rounds = [one_round() for _ in range(3)]  # in turns, so that a slow spell of the machine favours nobody
+    best = {name: np.min([times[name] for times in rounds], axis=0) for name in rounds[0]}
+    yield "ns per particle", "`homogeneous`", "over ours", "`spots` after t = 5000", "over ours"
+    for name, times in best.items():
+        pairs = zip(times, best["this code, whole step"], strict=False)
+        yield name, *[*(text for time, own in pairs for text in (f"{time:,.1f}", f"{time / own:.3g}")), "", ""][:4]
 
 
 def density_and_size() -> Table:
     """The homogeneous case, with b and c scaled so that it stays the same system at a higher density."""
     yield "particles", "density", "ns per particle", "over the first row"
     first = 0.0
-    for count, factor, steps in ((10**5, 1, 256), (10**5, 10, 128), (10**6, 100, 3), (10**7, 1, 128)):
+    for count, factor, steps in ((10**5, 1, 256), (10**5, 10, 64), (10**6, 100, 3), (10**7, 1, 32)):
         model = {"b": 3.5e-4 / factor, "c": 7e-4 / factor}
         running = simulation(
             "homogeneous", {"domain.N": count, "domain.L": (count / factor / 1e4) ** 0.5, "model": model}

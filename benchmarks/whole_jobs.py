@@ -45,9 +45,9 @@ def two_ranks() -> Table:
         np.save(f"{folder}/quarter.npy", np.random.default_rng(1).random((10**6, 2)) * [2.5, 10])
         quarter = {"domain.L": 10, "initial.kind": "file", "initial.path": f"{folder}/quarter.npy"}
         for name, task in {
-            "1e6 particles, 130 steps": ("homogeneous", {"domain.L": 10}, 0.3, 13.3),
-            "the same, all starting at x < L / 4": ("homogeneous", quarter, 0.3, 13.3),
-            "continuum `spots`, 2048 x 2048, t = 1 to 15": ("spots", {"solver": "continuum", "domain.L": 8}, 1, 15),
+            "1e6 particles, 60 steps": ("homogeneous", {"domain.L": 10}, 0.3, 6.3),
+            "the same, all starting at x < L / 4": ("homogeneous", quarter, 0.3, 6.3),
+            "continuum `spots`, 2048 x 2048, t = 0 to 1": ("spots", {"solver": "continuum", "domain.L": 8}, 0.001, 1),
         }.items():
             one, two = np.min([[_in_a_job(ranks, "time", *task) for ranks in (1, 2)] for _ in range(2)], axis=0)
             yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{one / two / 2:.0%}"
@@ -66,7 +66,7 @@ def memory() -> Table:
     """The sum of the ranks' peak resident sizes: the interpreter, output and the final picture included."""
     yield "command", "ranks", "MB on each", "bytes per particle or cell"
     # Slow particles bring lists of pairs. These are slow from the start, and have about the most pairs allowed.
-    slow = {"model.a": -2.3, "model.b": 0, "model.c": 0}
+    slow = {"model.a": -2.5, "model.b": 0, "model.c": 0}
     for name, ranks, items, settings in (
         ("`run`, 1e7 particles", 1, 1e7, _particles(1e7, 0.3)),
         ("`run`, 1e7 particles", 2, 1e7, _particles(1e7, 0.3)),

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# A sweep, shared among the tasks of an array 0-N. Each requeues itself until its share is done.
+# A sweep, shared among the tasks of an array. Each requeues itself until its share is done.
 #   slurm/submit --array=0-15 slurm/sweep.sbatch run/examples/sweep.toml --out runs/sweep
 #SBATCH --job-name=twoscale-sweep
 #SBATCH --array=0-7
@@ -12,5 +12,8 @@ set -euo pipefail
 
 # shellcheck source=slurm/site.sh
 source "${TWOSCALE_ROOT:=$SLURM_SUBMIT_DIR}/slurm/site.sh"
-# Not the count of tasks: `--array=3,7` then repeats two shares of `--array=0-7`.
-twoscale_until_done sweep "$@" --part "$SLURM_ARRAY_TASK_ID/$((SLURM_ARRAY_TASK_MAX + 1))"
+if ((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN + 1 != SLURM_ARRAY_TASK_COUNT)); then
+    echo "sweep.sbatch: give --array one range with no gaps. Finished runs are skipped in any case." >&2
+    exit 2
+fi
+twoscale_until_done sweep "$@" --part "$((SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN))/$SLURM_ARRAY_TASK_COUNT"

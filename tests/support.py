@@ -129,7 +129,7 @@ def wait_for(condition, process):
 def execute(command, ranks=1, expect=0, time_out=TIME_OUT, **options):
     with started(command, ranks, **options) as process:
         result = finish(process, time_out)
-    assert expect in (None, result.returncode), result.stdout + result.stderr
+    assert expect in (None, result.returncode), f"{result.stdout}{result.stderr}"
     return result
 
 

@@ -3,6 +3,7 @@
 import os
 import resource
 import secrets
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from twoscale_mpi.storage.sources import open_initial
 
 INTERPRETER_BYTES = 200 * 10**6
 _NOT_USED_BY = {"particles": ("continuum.", "initial.noise"), "continuum": ("time.dt", "model.count_self")}
+_CURE = "Only time.end and [output] may change. Set it back, or choose another --out."
 _FREE_TO_CHANGE = ("time.end", "output.")
 
 
@@ -43,15 +45,7 @@ def plan_new_run(case: Case, team: Team, ranks: int) -> tuple[Plan, Source | Non
 def plan_continued_run(case: Case, stored: Header, team: Team) -> Plan:
     """What the case leaves open comes from the stored run; anything else but the output must match it."""
     old = stored.case
-    if case.initial.kind == old.initial.kind == "file":  # the file set these, and may be gone by now
-        case = filled_in(case, "domain", N=old.domain.N, density=old.domain.density)
-        case = filled_in(
-            case,
-            "continuum",
-            cells=case.continuum.cells if old.solver != case.solver else old.continuum.cells,
-        )
-    with team.together():
-        _check_same_physics(case, stored)
+    team.on_root(lambda: check_same_physics(case, stored))
     time = old.time.model_copy(update={"end": case.time.end})
     model = old.model.model_copy(update={"response": case.model.response})  # its file may have moved
     return _plan(old.model_copy(update={"time": time, "output": case.output, "model": model}), team, team.size)
@@ -64,7 +58,28 @@ def _plan(case: Case, team: Team, ranks: int) -> Plan:
     return plan
 
 
-def _check_same_physics(case: Case, stored: Header) -> None:
+def initial_checksum(case: Case) -> int | None:
+    """None for a run's folder, and for a file that is gone."""
+    checksum = 0
+    try:
+        with open(case.initial.path or "", "rb") as file:
+            while block := file.read(2**24):
+                checksum = zlib.crc32(block, checksum)
+    except OSError:
+        return None
+    return checksum
+
+
+def check_same_physics(case: Case, stored: Header) -> None:
+    old = stored.case
+    if case.initial.kind == old.initial.kind == "file":  # the file set these, and may be gone by now
+        case = filled_in(case, "domain", N=old.domain.N, density=old.domain.density)
+        if old.domain.N is None:  # it held a density, which also set the grid
+            case = filled_in(case, "continuum", cells=None)
+        if initial_checksum(case) not in (None, stored.initial_checksum):
+            raise InputError(
+                f"cannot resume: initial.path, {case.initial.path}, is not what this run began from. {_CURE}"
+            )
     was, now = _physics(stored.case, stored.response_source), _physics(case, response_source(case))
     chosen_if_left_out = (
         "seed",
@@ -82,10 +97,7 @@ def _check_same_physics(case: Case, stored: Header) -> None:
             if key == "population":
                 key = "domain.N" if case.domain.N else "domain.density"
                 change += " organisms in all"
-            raise InputError(
-                f"cannot resume: {key} {change}. Only time.end and [output] may change. Set it back, or start a "
-                'new run from this one with initial.kind = "file" and initial.path.'
-            )
+            raise InputError(f"cannot resume: {key} {change}. {_CURE}")
 
 
 def _physics(case: Case, source: str | None) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
-from twoscale_mpi.planning import check_memory, plan_continued_run, plan_new_run, solver_class
+from twoscale_mpi.planning import check_memory, initial_checksum, plan_continued_run, plan_new_run, solver_class
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage.frame import Arrays, Frame
 from twoscale_mpi.storage.layout import Header
@@ -86,7 +86,7 @@ class Simulation:
         return Frame(Arrays(columns, snapshot.time, snapshot.step), self.case.domain.box, self.case.model.R_s)
 
     def close(self) -> None:
-        """Frees the folder and any communicators; needed only when making very many simulations."""
+        """Ends the simulation, and frees its memory, folder and communicators. A `with` block calls it."""
         self._loop.close()
 
     def __enter__(self) -> Self:
@@ -137,7 +137,9 @@ class Loop:
                 "Raise it to go on."
             )
         if writer:
-            header = Header(self.case, team.on_root(lambda: response_source(self.case)), stored.jobs if stored else [])
+            inputs = team.on_root(lambda: (response_source(self.case), initial_checksum(self.case)))
+            header = Header(self.case, inputs[0], stored.initial_checksum if stored else inputs[1])
+            header.jobs += stored.jobs if stored else []
             writer.begin(header, is_continued=stored is not None, step=self.solver.step)
         self.timers.seconds.clear()
 
@@ -210,7 +212,7 @@ class Loop:
             return
         snapshot = self.solver.snapshot()
         if not writer.has_observation(now):
-            first = self.team.on_root(lambda: Piece(writer.layout.frame(0))) if snapshot.step else None
+            first = writer.first_frame() if snapshot.step else None
             writer.add_observation(observe(self.team, self.case, snapshot, first))
             self.timers.lap("observe")
         if is_frame and not writer.has_frame(now):

@@ -96,4 +96,4 @@ class Solver(Protocol):
         """One line on what was conserved. Raises `RunError` if it was not."""
 
     def close(self) -> None:
-        """Frees communicators and plans."""
+        """Frees the state and any communicators; only `time` and `step` remain."""

@@ -113,3 +113,24 @@ def test_doctor(tmp_path):
     assert all(name in out for name in ("starts 2 ranks", "MPI", "parallel HDF5", "FFTW", "vector width"))
     (tmp_path / "h5py.py").write_text("raise ImportError('libhdf5.so: not found')")
     assert "FAULT parallel HDF5" in twoscale("doctor", env={"PYTHONPATH": str(tmp_path)}, expect=1).stdout
+
+
+def test_a_closed_pipe_neither_ends_a_run_nor_changes_its_status(tmp_path):
+    reading, writing = os.pipe()
+    os.close(reading)
+    for words, status in ((["--walltime", "0.001s"], 75), ([], 0)):
+        twoscale("run", *flags(), "--out", tmp_path, "--resume", *words, stdout=writing, stderr=writing, expect=status)
+    assert (tmp_path / "pattern.png").exists()
+
+
+def test_times_between_steps_are_pointed_out(command):
+    assert "nearest step" in command("run", "spots", "--set", "output.every=0.25", "--dry-run").stderr
+
+
+def test_overwrite_takes_the_old_runs_exports_with_it(command, tmp_path):
+    command("run", *flags({"solver": "continuum"}), "--out", "run")
+    command("export", "run", "--format", "csv", "--format", "paraview")
+    command("export", "run", "--format", "hdf5", "--frame", 1, expect=2)
+    assert "exported grid" in command("analyze", "run/export/csv/frame-000001.csv", "--box", 1, expect=2).stderr
+    command("run", *flags({"time.end": 0}), "--out", "run", "--overwrite")
+    assert not list(tmp_path.glob("run/export/**/*.*"))

@@ -99,7 +99,7 @@ def test_a_signalled_job_requeues_and_ends_with_the_uninterrupted_result(tmp_pat
 
 def test_a_sweep_array(tmp_path):
     (tmp_path / "grid.toml").write_text(to_toml(small_case()) + "[sweep]\nmodel.b = [5e-4, 1.5e-3]\nseed = [1, 2]")
-    job = submit(tmp_path, "--array=0-2", "sweep.sbatch", "grid.toml", "--out", "all")
+    job = submit(tmp_path, "--array=1-3", "sweep.sbatch", "grid.toml", "--out", "all")
     assert outcome(job) == ({"COMPLETED"}, 0)
     with open(tmp_path / "all/summary.csv") as file:
         assert [row["status"] for row in csv.DictReader(file)] == ["finished"] * 4

@@ -41,9 +41,9 @@ def test_convolution_is_numpys(cells, may_use_fftw, monkeypatch):
     )
     k = np.maximum(np.linalg.norm(waves, axis=0), 1e-30)
     short, long = (2 * j1(k * R) / (k * R) if len(cells) == 2 else np.sin(k * R) / (k * R) for R in (0.06, 0.11))
-    field.convolve(field.rho, field.pull)
+    field.convolve(field.rho, field.u)
     expected = np.fft.ifftn(np.fft.fftn(own(field.rho)) * (case.model.c * long - case.model.b * short)).real
-    np.testing.assert_allclose(own(field.pull), expected, atol=1e-17)
+    np.testing.assert_allclose(own(field.u), expected, atol=1e-17)
 
 
 @pytest.mark.parametrize("cells", GRIDS)

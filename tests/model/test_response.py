@@ -61,3 +61,8 @@ def test_a_bad_function_is_named(tmp_path, source, message):
 def test_slope_of_tanh():
     np.testing.assert_allclose(Response("tanh", 0.1).slope(U), 0.9 / np.cosh(2 * U - 1) ** 2, rtol=1e-12)
     assert math.isfinite(Response("tanh").slope(-1e9))
+
+
+def test_a_users_file_can_import_its_neighbour(tmp_path):
+    (tmp_path / "constants_beside_g.py").write_text("LEVEL = 0.25")
+    assert users(tmp_path, "from constants_beside_g import LEVEL\ndef g(u): return LEVEL")(0.0) == 0.25

@@ -63,7 +63,7 @@ def test_leashes_change_nothing(monkeypatch, changes, epoch):
     for time in np.arange(1, 30, 1.85):
         simulation.run(until=time)
         assert_exact_counts(simulation.frame(), case)
-        most_slow = max(most_slow, len(simulation._loop.solver.population.tether.live_rows()))
+        most_slow = max(most_slow, simulation._loop.solver.population.tether.is_live().sum())
     simulation.run()
     assert_same_frame(simulation.frame(), recounted)
     assert most_slow > 10

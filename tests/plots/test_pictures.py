@@ -5,7 +5,7 @@ from matplotlib.image import imread
 from support import frame_of
 
 import twoscale_mpi as ts
-from twoscale_mpi.cli.arguments import PICTURES
+from twoscale_mpi.names import PICTURES
 from twoscale_mpi.plots import states
 from twoscale_mpi.plots.pictures import picture
 

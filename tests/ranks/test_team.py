@@ -42,7 +42,7 @@ def test_the_convolution_is_that_of_mpi4py_ffts_own_distributed_transform(team):
     whole = np.random.default_rng(0).random((45, 38))
     ours = np.empty_like(whole[slice(*team.block(45))])
     Convolution(team, whole.shape, lambda ky, kx: np.cos(kx) / (1 + ky))(
-        whole[slice(*team.block(45))], ours, lambda _: None
+        whole[slice(*team.block(45))], ours, 0.0, lambda _: None
     )
     peer = PFFT(team.comm, whole.shape, dtype=float, grid=(-1,), planner_effort="FFTW_ESTIMATE")
     multiplier = np.cos(np.fft.fftfreq(45, 1 / 45))[:, None] / (1 + np.arange(20))

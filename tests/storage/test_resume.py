@@ -3,7 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, assert_exact_counts, assert_same_run, final_frame, small_case
+from support import ROOT, assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
 
 import twoscale_mpi as ts
 from twoscale_mpi.storage import files
@@ -137,3 +137,25 @@ def test_format_1_opens_and_resumes(tmp_path, solver):
         np.testing.assert_array_equal(last.positions, np.load(folder / "then.npy"))
     else:
         np.testing.assert_allclose(last.density, np.load(folder / "then.npy"), rtol=1e-10)
+
+
+@pytest.mark.parametrize("deleted", ["*", "*0"])
+def test_a_run_goes_on_from_its_checkpoint_when_frames_were_deleted(tmp_path, small_runs, case, deleted, caplog):
+    ts.Simulation(case, tmp_path).run(until=8)
+    for path in tmp_path.glob(f"frames/{deleted}.h5"):
+        path.unlink()
+    simulation = ts.Simulation(case, tmp_path, resume=True)
+    assert simulation.time == 8
+    assert "frames are gone" in caplog.text
+    simulation.run()
+    assert_same_frame(ts.open_run(tmp_path)[-1], ts.open_run(small_runs[case.solver])[-1])
+    assert ts.analyze(tmp_path).summary()["msd"] is None
+
+
+def test_another_initial_file_of_the_same_name_is_noticed(tmp_path):
+    case = small_case({"initial.kind": "file", "initial.path": tmp_path / "start.csv"})
+    (tmp_path / "start.csv").write_text("0.1,0.2")
+    one_step(case, tmp_path / "run")
+    (tmp_path / "start.csv").write_text("0.1,0.3")
+    with pytest.raises(ts.InputError, match=r"initial\.path"):
+        one_step(case, tmp_path / "run")

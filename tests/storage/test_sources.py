@@ -95,6 +95,7 @@ def test_an_npy_sets_the_population_or_the_grid(tmp_path):
         ([[0.1, 0.5]], "particles", r"positions\[0, 1\] = 0.5 is outside"),
         ([[0.1, np.nan]], "particles", "nan"),
         (np.zeros((9, 3)), "particles", r"shape \(9, 3\)"),
+        (np.ones((90, 3)), "continuum", r"shape \(90, 3\)"),
         (np.array([{}], object), "particles", "not an array of numbers"),
         (-np.ones((8, 8)), "continuum", "not negative"),
         (np.zeros((8, 8)), "continuum", "0 everywhere"),
@@ -103,3 +104,9 @@ def test_an_npy_sets_the_population_or_the_grid(tmp_path):
 def test_a_bad_npy_is_refused(tmp_path, values, solver, message):
     with pytest.raises(ts.InputError, match=message):
         start(tmp_path, values, solver)
+
+
+def test_a_flat_npy_that_could_be_either_is_refused(tmp_path):
+    np.save(tmp_path / "flat.npy", np.linspace(0, 0.9, 50))
+    with pytest.raises(ts.InputError, match="positions or a density"):
+        ts.load_frame(tmp_path / "flat.npy", [1.0])

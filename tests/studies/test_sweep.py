@@ -37,6 +37,7 @@ def test_parts_stops_and_extensions(command, tmp_path):
     assert "2 finished, 2 unfinished" in command(*line, "--part", "0/2").stdout
     assert "of which 2 are still to do" in command(*line).stderr
     command(*line, "--set", "time.end=3")
+    assert "model.c was" in command(*line, "--set", "model.c=0", expect=2).stderr
     assert [row["time"] for row in summary(tmp_path / "all")] == ["3.0"] * 4
 
 

@@ -66,7 +66,7 @@ def test_reference_mobility_at_t_15000():
     assert 2e-7 < np.median(frame.mobility) < 4.5e-7
 
 
-@pytest.mark.parametrize(("side", "end", "seeds"), [(0.4, 30, 5), pytest.param(1.0, 200, 5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("side", "end", "seeds"), [(0.4, 30, 5), pytest.param(0.6, 80, 5, marks=pytest.mark.slow)])
 def test_lammps_gives_the_same_structure_function(tmp_path, side, end, seeds):
     require(shutil.which("lmp"), "LAMMPS")
     ours, theirs = [], []

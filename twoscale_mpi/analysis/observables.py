@@ -21,14 +21,16 @@ def modes_of(case: Case) -> Modes:
 
 
 def observe(team: Team, case: Case, snapshot: Snapshot, first: Source | None) -> dict[str, Any]:
-    """One record for the journal. `first` is the state at t = 0, unless this is that state. Collective."""
+    """One record for the journal. `first` is the stored state at t = 0, if there is one. Collective."""
     columns, record = snapshot.columns, dict[str, Any](time=snapshot.time, step=snapshot.step)
     if case.solver == "particles":
         for name in ("n_short", "n_long"):
             record[f"mean_{name}"] = float(team.sum(columns[name].rows().sum(dtype=np.int64))) / case.population
         record |= _mobility(team, columns["mobility"].rows(), None)
         state = columns["positions"].rows()
-        record["msd"] = _squared_displacement(team, case, snapshot, state, first) / case.population if first else 0.0
+        record["msd"] = None if snapshot.step else 0.0
+        if first:
+            record["msd"] = _squared_displacement(team, case, snapshot, state, first) / case.population
     else:
         state = columns["density"].rows()
         record |= _density(team, case, state) | _mobility(team, columns["mobility"].rows(), state)

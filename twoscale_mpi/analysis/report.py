@@ -139,7 +139,7 @@ def scalar_observables(run: Run) -> Table:
     for record in read_records(Layout(run.path).observables):
         for name, value in record.items():
             if not isinstance(value, list):
-                series.setdefault(name, []).append(value)
+                series.setdefault(name, []).append(math.nan if value is None else value)
     return {name: np.array(values) for name, values in series.items()}
 
 

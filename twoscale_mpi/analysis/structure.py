@@ -91,7 +91,7 @@ def average(structures: Sequence[Structure]) -> Structure:
     power: Any = np.mean([one.power for one in structures], axis=0)
     moment: Any = np.mean([one.power * one.k_weighted for one in structures], axis=0)
     amplitude: Any = np.mean([one.amplitude for one in structures], axis=0)
-    k_weighted: Floats = np.divide(moment, power, out=first.k, where=power > 0)
+    k_weighted = np.where(power > 0, moment / np.where(power > 0, power, 1.0), first.k)
     return Structure(first.width, first.modes, power, amplitude, k_weighted, first.of_particles)
 
 

@@ -43,10 +43,13 @@ def _response(name: str, g_min: float, source: str | None) -> Response:
     module = types.ModuleType(f"_response_{hashlib.sha256(source.encode()).hexdigest()[:12]}")
     module.__file__ = path
     sys.modules[module.__name__] = module
+    sys.path.append(folder := str(Path(path).parent))  # for the modules that stand beside it
     try:
         exec(compile(source, path, "exec"), module.__dict__)
     except (Exception, SystemExit) as error:
         raise InputError(f"model.response: {path} raised {type(error).__name__}: {error}. Mend that file.") from error
+    finally:
+        sys.path.remove(folder)
     function = getattr(module, function_name, None)
     if not callable(function):
         raise InputError(f"model.response: {path} has no function {function_name!r}. Add `def {function_name}(u):`.")

@@ -7,6 +7,7 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
+from typing import Any, TextIO, cast
 
 from twoscale_mpi.cli.arguments import PARALLEL_COMMANDS, build_parser
 from twoscale_mpi.errors import BAD_INPUT, FAILED, FINISHED, InputError, RunError
@@ -35,14 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options.stop.listening(restore=arguments is not None) if "walltime" in options else contextlib.nullcontext()
     )
     try:
-        with _logging(is_root), listening:
+        with _outliving_pipes(), _logging(is_root), listening:
             module, _, function = options.handler.partition(":")
             status: int = getattr(importlib.import_module(f"{__name__}.{module}"), function)(options)
-            sys.stdout.flush()
             return status
-    except BrokenPipeError:  # the reader of the output, `head` say, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FINISHED
     except BaseException as error:
         status, message = _describe(error)
         end_job(lambda: print(message, file=sys.stderr, flush=True), status)
@@ -70,6 +67,31 @@ def _silence(is_silent: bool) -> Iterator[None]:
             nowhere = stack.enter_context(open(os.devnull, "w"))
             stack.enter_context(contextlib.redirect_stdout(nowhere))
             stack.enter_context(contextlib.redirect_stderr(nowhere))
+        yield
+
+
+class _Stream:
+    """A run goes on, and keeps its exit status, when the reader of its output has gone."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+        return len(text)
+
+
+@contextlib.contextmanager
+def _outliving_pipes() -> Iterator[None]:
+    out, err = (cast(TextIO, _Stream(stream)) for stream in (sys.stdout, sys.stderr))
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         yield
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from twoscale_mpi import __version__
+from twoscale_mpi.names import PICTURES
 
 PARALLEL_COMMANDS = ("run", "sweep", "reproduce", "scaling", "doctor")
-PICTURES = ("overview", "state", "density", "mobility", "structure", "pairs", "profile", "series")
 _CASE_HELP = "a TOML file, or a preset: spots, labyrinth, homogeneous, ring-1d"
 
 

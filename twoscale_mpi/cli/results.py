@@ -90,6 +90,7 @@ def info(options: Namespace) -> int:
     found = {
         "state": "running" if is_locked(layout.lock) else "finished" if is_done else "stopped; --resume continues it",
         "frames": len(run),
+        "missing_frames": layout.missing_frames(),
         "times": run.times.tolist(),
         "observations": sum(1 for _ in read_records(layout.observables)),
         "checkpoints": [path.name for path in layout.checkpoints()],
@@ -110,6 +111,7 @@ def info(options: Namespace) -> int:
         "system": f"{size}; box {' x '.join(f'{side:g}' for side in case.domain.box)}; seed {case.seed}",
         "model": ", ".join(f"{key} = {value}" for key, value in case.model),
         "frames": f"{len(run)}" + (f", from t = 0 to {run.times[-1]:g} of {case.time.end:g}" if len(run) else ""),
+        **({"missing": f"{found['missing_frames']} of those frames"} if found["missing_frames"] else {}),
         "observations": found["observations"],
         "checkpoints": len(layout.checkpoints()),
         "size": in_bytes(found["bytes"]),
@@ -153,6 +155,8 @@ def export(options: Namespace) -> int:
     run = open_run(options.path)
     chosen = choose_frame(run, options.frame, options.time)
     numbers = list(range(len(run))) if options.frame is None and options.time is None else [chosen]
+    if len(numbers) < len(run) and "hdf5" in (options.format or ()):
+        raise InputError("--format hdf5 holds every frame. Leave out --frame and --time; a frame is a file in frames/.")
     for name in options.format or ("paraview", "ovito"):
         print(f"{name}: {FORMATS[name](run, numbers, options.out or run.path / 'export')}")
     return FINISHED

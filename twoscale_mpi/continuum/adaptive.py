@@ -22,7 +22,9 @@ from twoscale_mpi.numerics.jit import kernel
 DEFAULT_TOLERANCE = {1: 1e-6, 2: 1e-4}  # by dimension: in 1D, steps cost next to nothing
 _MOST_STAGES = 20_000
 # The error is relative to the pattern's contrast, so that a faint one is followed as well as a strong one.
-_FAINTEST_CONTRAST = 1e-9
+# But errors below this share of the mass are round-off, and chasing them would stall a pattern that has faded.
+_ROUND_OFF = 1e-12
+_CELLS_IN_CACHE = 2**13
 
 
 def legendre_stages(dt: float, euler_limit: float) -> Floats:
@@ -77,7 +79,7 @@ class Adaptive:
         field, memory = self._field, self.memory
         if not memory["last_dt"]:
             self._start_history()
-        wanted = memory["next_dt"] or 0.1 * min(largest_euler_step(field.rates, field.largest(field.g)), until)
+        wanted = memory["next_dt"] or 0.1 * min(largest_euler_step(field.rates, field.largest_g()), until)
         most_growth = 2.0
         while True:
             # Two halves are better than a full step and a sliver.
@@ -103,34 +105,39 @@ class Adaptive:
         field.convolve(field.run_stages(euler_stage(1.0)), self._slope)
         self._bend.fill(0.0)
 
+    def _predict_drift(self, dt: float) -> float:
+        """Sets how much g will change over the step, and returns the largest g on the way."""
+        field, largest = self._field, 0.0
+        arrays = [a[field.slab.own].reshape(-1) for a in (field.u, self._slope, self._bend, field.g, field.drift)]
+        with field.responding() as response:
+            for start in range(0, len(arrays[0]), _CELLS_IN_CACHE):
+                u, slope, bend, g, ahead = (array[start : start + _CELLS_IN_CACHE] for array in arrays)
+                _extrapolate(u, slope, bend, dt, self.memory["last_dt"] or 0.0, ahead)
+                largest = max(largest, response(ahead, out=ahead).max(), g.max())
+                ahead -= g
+        field.fill_halos(field.drift)
+        return float(field.slab.team.max(largest))
+
     def _attempt(self, dt: float) -> float:
-        """Leaves the new rho and pull in `spare`, and the new g in `drift`. Returns error / tolerance."""
+        """Leaves the new rho and u in `spare`, and the new g in `drift`. Returns the error over that allowed."""
         field, own = self._field, self._field.slab.own
-        pull, slope, bend, ahead = (a[own].reshape(-1) for a in (field.pull, self._slope, self._bend, field.drift))
-        _extrapolate(pull, slope, bend, dt, self.memory["last_dt"] or 0.0, ahead)
-        field.respond(field.drift, field.drift)
-        euler_limit = largest_euler_step(field.rates, field.largest(field.g, field.drift))
+        euler_limit = largest_euler_step(field.rates, self._predict_drift(dt))
         if dt > euler_limit * _MOST_STAGES**2 / 4:
             return math.inf
-        field.drift[own] -= field.g[own]
-        field.fill_halos(field.drift)
-        new_rho = field.run_stages(legendre_stages(dt, euler_limit))
+        new_rho, new_g = field.run_stages(legendre_stages(dt, euler_limit)), field.drift
         new_rho[own] += field.rho[own]
-        new_pull, new_g = field.spare[1], field.drift
-        field.convolve(new_rho, new_pull)
-        field.respond(new_pull, new_g)
-        field.fill_halos(new_rho, new_g)
+        field.evaluate(new_rho, field.spare[1], new_g)
         old, new, mean = (field.rho, field.g), (new_rho, new_g), self._mean
         stencil.measure_step(dt, field.rates, field.slab.halo, mean, old, new, field.ring, self._by_row)
         error, contrast, negative = field.slab.by_row(self._by_row).sum(axis=0).tolist()
         field.timers.lap("error")
-        scale = contrast + _FAINTEST_CONTRAST * mean * math.prod(field.slab.shape)
-        return math.inf if negative else error / scale / self._tolerance
+        allowed = self._tolerance * contrast + _ROUND_OFF * mean * math.prod(field.slab.shape)
+        return math.inf if negative else error / allowed
 
     def _accept(self, dt: float) -> None:
         field, own = self._field, self._field.slab.own
-        new_rho, new_pull = field.spare
-        new, old, slope, bend = (a[own].reshape(-1) for a in (new_pull, field.pull, self._slope, self._bend))
+        new_rho, new_u = field.spare
+        new, old, slope, bend = (a[own].reshape(-1) for a in (new_u, field.u, self._slope, self._bend))
         _update_differences(new, old, dt, self.memory["last_dt"] or 0.0, slope, bend)
-        field.spare = [field.rho, field.pull]
-        field.rho, field.pull, field.g, field.drift = new_rho, new_pull, field.drift, field.g
+        field.spare = [field.rho, field.u]
+        field.rho, field.u, field.g, field.drift = new_rho, new_u, field.drift, field.g

@@ -42,7 +42,7 @@ class Euler:
         """Steps end on multiples of dt, and on `until`. Returns the new time."""
         field = self._field
         if not self._g_is_bounded:
-            check_step(self._dt, field.rates, field.largest(field.g))
+            check_step(self._dt, field.rates, field.largest_g())
         new_time = (math.floor(time / self._dt + 1e-6) + 1) * self._dt
         if new_time > until - 1e-6 * self._dt:
             new_time = until

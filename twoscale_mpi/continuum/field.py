@@ -1,6 +1,8 @@
 """One rank's rows of the density, and the operations that integrators are made of."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -32,12 +34,12 @@ def largest_euler_step(rates: stencil.Rates, largest_g: float) -> float:
 
 
 class Field:
-    """`rho`, and the `pull` = u - a and the `g` that follow from it. `spare` arrays are free to use."""
+    """`rho`, and the drive `u` and the `g` that follow from it. `spare` arrays are free to use."""
 
     def __init__(self, case: Case, response: Response, team: Team, timers: Timers) -> None:
         is_line = case.domain.dim == 1
         self.slab = RowSlab(team, as_rows(case.grid), 0 if is_line else _STAGES_PER_SWEEP)
-        self.rho, self.g, self.pull, self.drift, *self.spare = (self.slab.new_array() for _ in range(6))
+        self.rho, self.g, self.u, self.drift, *self.spare = (self.slab.new_array() for _ in range(6))
         self.rates, self.timers = diffusion_rates(case), timers
         self._a, self._response = case.model.a, response
         self._sweep = stencil.sweep_line if is_line else stencil.sweep
@@ -50,34 +52,35 @@ class Field:
 
         self._convolution = Convolution(team, self.slab.shape, multiplier)
 
-    def convolve(self, rho: Floats, out: Floats) -> None:
-        """c rho_l - b rho_s."""
+    def convolve(self, rho: Floats, out: Floats, offset: float = 0.0) -> None:
+        """offset + c rho_l - b rho_s."""
         self.timers.lap("stencil")
-        self._convolution(rho[self.slab.own], out[self.slab.own], self.timers.lap)
+        self._convolution(rho[self.slab.own], out[self.slab.own], offset, self.timers.lap)
 
-    def respond(self, pull: Floats, out: Floats) -> None:
-        """g(a + pull). `out` may be `pull`."""
-        g = np.add(pull[self.slab.own], self._a, out=out[self.slab.own])
-        if self._response.is_built_in:
-            self._response(g, out=g)
-        else:
-            with self.slab.team.together():
-                self._response(g, out=g)
+    @contextlib.contextmanager
+    def responding(self) -> Iterator[Response]:
+        """For a block that evaluates g. A user's g may fail on one rank alone."""
+        with contextlib.nullcontext() if self._response.is_built_in else self.slab.team.together():
+            yield self._response
         self.timers.lap("mobility")
 
+    def evaluate(self, rho: Floats, u: Floats, g: Floats) -> None:
+        """From this rank's own rows of rho: u, g, and the halos of rho and g."""
+        self.convolve(rho, u, self._a)
+        with self.responding() as response:
+            response(u[self.slab.own], out=g[self.slab.own])
+        self.fill_halos(rho, g)
+
     def refresh(self) -> None:
-        """Brings everything up to date with this rank's own rows of rho."""
-        self.convolve(self.rho, self.pull)
-        self.respond(self.pull, self.g)
-        self.fill_halos(self.rho, self.g)
+        self.evaluate(self.rho, self.u, self.g)
 
     def fill_halos(self, *arrays: Floats) -> None:
         self.timers.lap("stencil")
         self.slab.fill_halos(*arrays)
         self.timers.lap("halo")
 
-    def largest(self, *arrays: Floats) -> float:
-        return float(self.slab.team.max(max(array[self.slab.own].max() for array in arrays)))
+    def largest_g(self) -> float:
+        return float(self.slab.team.max(self.g[self.slab.own].max()))
 
     def total(self, values: Floats) -> float:
         return float(self.slab.by_row(values[self.slab.own].sum(axis=1)).sum())
@@ -91,16 +94,8 @@ class Field:
             if start:
                 self.fill_halos(*self.spare)
             batch = stages[start : start + halo] if halo else stages
-            self._sweep(
-                batch,
-                self.rates,
-                halo,
-                self.rho,
-                self.g,
-                self.drift,
-                (self.spare[0], self.spare[1]),
-                self.ring,
-            )
+            changes = self.spare[0], self.spare[1]
+            self._sweep(batch, self.rates, halo, self.rho, self.g, self.drift, changes, self.ring)
             if len(batch) % 2:
                 self.spare.reverse()
         return self.spare[0]

@@ -160,6 +160,8 @@ class ContinuumSolver:
         return f"mass: changed by {abs(drift):.1e} of itself; least density {lowest:.3g}"
 
     def close(self) -> None:
+        for name in ("field", "_integrator"):
+            vars(self).pop(name, None)
         if self._has_idlers:
             self._workers.free()
             self._has_idlers = False

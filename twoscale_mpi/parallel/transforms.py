@@ -77,15 +77,15 @@ class Convolution:
             values = multiplier(modes, np.rint(np.fft.fftfreq(nx) * nx)[None, :])
             self._multiplier[column - first :][:64] = values / (nx * ny)
 
-    def __call__(self, field: Floats, out: Floats, lap: Callable[[str], None]) -> None:
-        """Collective. `lap` is told of each phase as it ends."""
+    def __call__(self, field: Floats, out: Floats, offset: float, lap: Callable[[str], None]) -> None:
+        """Collective. `offset` is added to the result. `lap` is told of each phase as it ends."""
         rows = self._rows
         if self._multiplier.shape[1] == 1:
             rows.space[...] = field
             rows.forward()
             rows.waves *= self._multiplier.T
             rows.backward()
-            out[...] = rows.space
+            np.add(rows.space, offset, out=out)
             lap("transform")
             return
         blocks = [(start, min(rows.count, len(field) - start)) for start in range(0, len(field), rows.count)]
@@ -100,7 +100,7 @@ class Convolution:
             _columns_to_rows(self._spectrum, start, rows.waves[:size])
             rows.waves[size:] = 0.0
             rows.backward()
-            out[start : start + size] = rows.space[:size]
+            np.add(rows.space[:size], offset, out=out[start : start + size])
         lap("transform")
 
     def _transpose(self, outgoing: dict[int, Waves], incoming: dict[int, Waves], lap: Callable[[str], None]) -> None:

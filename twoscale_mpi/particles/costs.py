@@ -17,7 +17,8 @@ LEASH_IN_SIGMAS = 3.0
 PAIR = 1.3
 _UPKEEP = 4.0  # per slow particle and step
 _CALLS = 30_000.0  # per rank and step
-_MOST_PAIRS_PER_PARTICLE = 8  # bounds the memory
+_MOST_PAIRS_PER_PARTICLE = 6  # bounds the memory of a large run
+_FEW_PAIRS = 1e6
 SAMPLE = 2048
 
 
@@ -57,13 +58,14 @@ class Leashes:
         leash[too_long], pairs[too_long] = np.nan, 0.0
         return leash, pairs
 
-    def estimate(self, g: Floats, n_short: NDArray[Any], n_long: NDArray[Any]) -> Floats:
-        """Cost per step of each particle, summed: first with no leashes, then for each of EPOCHS."""
+    def estimate(self, g: Floats, n_short: NDArray[Any], n_long: NDArray[Any], population: int) -> Floats:
+        """From a sample, the cost per step of a population: first with no leashes, then for each of EPOCHS."""
         leash, pairs = self.cut(g, n_short, n_long, EPOCHS[:, None])
         setting_up = tying(n_long, self.dim) / EPOCHS[:, None]
         cost = np.where(np.isnan(leash), free_particle(n_long), _UPKEEP + PAIR * pairs) + setting_up
-        too_many = pairs.sum(axis=1) > _MOST_PAIRS_PER_PARTICLE * len(g) + 1e4
-        return np.array([np.sum(recount(n_long, self.dim)), *np.where(too_many, math.inf, cost.sum(axis=1))])
+        too_many = pairs.sum(axis=1) > _MOST_PAIRS_PER_PARTICLE * len(g) + _FEW_PAIRS * len(g) / max(population, 1)
+        totals = np.array([np.sum(recount(n_long, self.dim)), *np.where(too_many, math.inf, cost.sum(axis=1))])
+        return totals * (population / max(len(g), 1))
 
 
 def best_epoch(costs: Floats, ranks: int) -> int:

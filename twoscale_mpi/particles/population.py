@@ -66,7 +66,7 @@ class Population:
         """One column of this rank's particles, in an order that holds until the next move."""
         if not self.tether:
             return self.free.owned(column)
-        return np.concatenate([self.free.owned(column), self.tether.swarm.owned(column)[self.tether.live_rows()]])
+        return np.concatenate([self.free.owned(column), self.tether.swarm.owned(column)[self.tether.is_live()]])
 
     def update(self, longest_jump: float) -> bool:
         """Migrates and counts after a move. If it returns true, set the mobilities and then `regroup`."""
@@ -102,7 +102,7 @@ class Population:
         del members
         g, n_short, n_long = (free.owned(column)[sample] for column in ("mobility", "n_short", "n_long"))
         self._crowding = float(n_long.mean()) if free.size else 1.0
-        estimate = self._leashes.estimate(g, n_short, n_long) * (free.size / max(len(g), 1))
+        estimate = self._leashes.estimate(g, n_short, n_long, free.size)
         epoch = costs.best_epoch(self._team.sum(estimate), self._team.size) if self._leashes.longest > 0 else 0
         if epoch:
             self._tie(epoch)
@@ -147,7 +147,7 @@ class Population:
     def _gather_up(self, stray: float) -> None:
         """Makes every particle free, and rebalances."""
         if self.tether:
-            everyone, live = self.tether.swarm, self.tether.live_rows()
+            everyone, live = self.tether.swarm, np.flatnonzero(self.tether.is_live())
             self.tether = None
             everyone.keep(live)
             everyone.append({column: self.free.owned(column) for column in STATE + DERIVED})

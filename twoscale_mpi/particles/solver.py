@@ -49,6 +49,11 @@ class ParticleSolver:
                 dt,
                 round(end / dt) * dt,
             )
+        asked = case.output.times or (case.output.every or 0.0,)
+        if between := next((time for time in asked if abs(round(time / dt) * dt - time) > 1e-9 * time), None):
+            log.warning(
+                "the output time %g is not a whole number of steps of %g; the nearest step is saved", between, dt
+            )
         if math.sqrt(2 * case.model.D0 * dt) > case.model.R_s / 2:
             log.warning(
                 "with time.dt = %g a free particle crosses much of R_s in one step; %g would resolve it",
@@ -166,4 +171,4 @@ class ParticleSolver:
         return f"particle count: {found:,} of {expected:,}, none lost"
 
     def close(self) -> None:
-        """Particles hold no MPI resources."""
+        vars(self).pop("population", None)

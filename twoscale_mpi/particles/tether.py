@@ -83,8 +83,8 @@ class Tether:
         kernels.meet_free(self._anchors, x, y, self._tally, *free.with_ghosts(), *free_counts)
         kernels.read_tally(self._tally, self._entry_of, x, slow.n_short, slow.n_long)
 
-    def live_rows(self) -> NDArray[np.intp]:
-        return np.flatnonzero(~np.isnan(self.swarm.owned("x")))
+    def is_live(self) -> NDArray[np.bool_]:
+        return ~np.isnan(self.swarm.owned("x"))
 
     def _plan_halo(self, slabs: Slabs, reach: float) -> None:
         slow, found = self.swarm, np.empty(self.swarm.size, np.uint32)

@@ -148,6 +148,8 @@ def _as_header(path: Path, number: int, line: str, delimiter: str, dim: int) -> 
     for axis in "xy"[:dim]:
         if axes.count(axis) > 1:
             raise InputError(f"{path}, line {number}: several columns could be {axis}. Rename all but one.")
+    if [field.lower() for field in fields[dim:]] == ["density", "mobility"]:
+        raise InputError(f"{path}: this is an exported grid, not positions. Give the run's folder, or a .npy.")
     if dim == 1 and "y" in axes:
         raise InputError(f"{path}, line {number}: there is a column y, but domain.dim = 1. Remove it, or use 2.")
     return _Table(delimiter, number + 1, tuple(axes.index(axis) for axis in "xy"[:dim]), fields)

@@ -8,6 +8,7 @@ from typing import Any
 from twoscale_mpi.case.loading import RESOLVED_CASE, settings_of, validate
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.names import PICTURES
 from twoscale_mpi.storage.piece import FORMAT_VERSION
 
 
@@ -57,6 +58,17 @@ class Layout:
         ]
         return [self.frame(number) for number in range(max(numbers, default=-1) + 1)]
 
+    def missing_frames(self) -> int:
+        return sum(not path.exists() for path in self.frames())
+
+    def derived_files(self) -> list[Path]:
+        """What `export`, `plot` and `movie` write by default. They go when the run is replaced."""
+        exports = ["run.pvd", "particles.dump", "whole-trajectory.h5", "vtk/frame-*.vt[ip]", "csv/frame-*.csv"]
+        patterns = [f"export/{name}" for name in exports] + [
+            f"plots/{name}.{kind}" for name in PICTURES for kind in ("png", "mp4")
+        ]
+        return [path for pattern in patterns for path in self.folder.glob(pattern)]
+
     def checkpoints(self) -> list[Path]:
         """Oldest first."""
         return sorted(self.folder.glob(f"checkpoints/checkpoint-{'[0-9]' * 16}.h5"))
@@ -71,11 +83,13 @@ def number_of(piece: Path) -> int:
 class Header:
     case: Case
     response_source: str | None = None  # a user's g, as text for the record; never executed
+    initial_checksum: int | None = None  # of a user's file of positions or densities
     jobs: list[dict[str, Any]] = field(default_factory=list)  # ranks, versions and timings of each
 
     def to_json(self) -> str:
         content = {"format_version": FORMAT_VERSION, "case": settings_of(self.case)}
-        return json.dumps(content | {"response_source": self.response_source, "jobs": self.jobs}, indent=1) + "\n"
+        inputs = {"response_source": self.response_source, "initial_checksum": self.initial_checksum}
+        return json.dumps(content | inputs | {"jobs": self.jobs}, indent=1) + "\n"
 
     @classmethod
     def read(cls, layout: Layout) -> "Header":
@@ -83,7 +97,7 @@ class Header:
             content = json.loads(layout.header.read_text(encoding="utf-8"))
             if content["format_version"] <= FORMAT_VERSION:
                 case = validate(content["case"], str(layout.header))
-                return cls(case, content["response_source"], content["jobs"])
+                return cls(case, content["response_source"], content["initial_checksum"], content["jobs"])
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(
                 f"{layout.folder} is not a run's folder: it has no {layout.header.name}. "

@@ -51,7 +51,7 @@ class Run(Sequence[Frame]):
         series: dict[str, list[Any]] = {}
         for record in read_records(self._layout.observables):
             for name, value in record.items():
-                series.setdefault(name, []).append(np.array(value))
+                series.setdefault(name, []).append(np.array(np.nan if value is None else value))
         return {name: np.array(values) for name, values in series.items()}
 
     def __repr__(self) -> str:

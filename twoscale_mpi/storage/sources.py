@@ -59,6 +59,7 @@ def open_initial(case: Case, team: Team) -> tuple[Case, Source]:
     source = _open(path, case.domain.box, case.initial.frame, team, prefer_density=case.solver == "continuum")
     with team.together():
         share = _check_values(source, path, case.domain.box, team)
+    team.log.info("starting from %s: %s of shape %s", path.name, *next(iter(source.shapes.items())))
     if "positions" in source.shapes:
         count = source.shapes["positions"][0]
         return filled_in(case, "domain", N=count, density=count / case.domain.volume), source
@@ -102,7 +103,7 @@ def _open(path: Path, box: tuple[float, ...], frame: int | None, team: Team, pre
         return _OtherRun(piece)
     if path.suffix.lower() == ".npy":
         with team.together():
-            source = _open_npy(path, len(box), prefer_density)
+            source = _open_npy(path, box, prefer_density)
         return source
     count = team.on_root(lambda: sum(1 for _ in read_positions(path, box)))
     if not count:
@@ -120,7 +121,8 @@ def _frame_of_run(path: Path, box: tuple[float, ...], frame: int | None) -> Piec
     return Piece(Layout(run.path).frame(choose_frame(run, frame)))
 
 
-def _open_npy(path: Path, dim: int, prefer_density: bool) -> Source:
+def _open_npy(path: Path, box: tuple[float, ...], prefer_density: bool) -> Source:
+    dim = len(box)
     try:
         values = np.lib.format.open_memmap(path, mode="r")
     except OSError as error:
@@ -130,9 +132,12 @@ def _open_npy(path: Path, dim: int, prefer_density: bool) -> Source:
     if values.dtype.kind in "fiu" and values.size:
         if values.ndim == 2 and values.shape[1] == dim:
             return Arrays({"positions": values})
-        if values.ndim == dim == 1 and not prefer_density:
-            return Arrays({"positions": values[:, None]})
-        if values.ndim == dim and (prefer_density or min(values.shape) > 3):
+        if values.ndim == dim == 1 and not prefer_density and values.max() < box[0]:
+            raise InputError(
+                f"{path}: these {len(values)} numbers could be positions or a density. Save positions with "
+                "shape (N, 1); to start particles from a density, give a continuum run's folder."
+            )
+        if values.ndim == dim and min(values.shape) > 3:  # (N, 3) and (2, N) are positions laid out wrongly
             return Arrays({"density": values})
     raise InputError(
         f"{path}: it holds {values.dtype} of shape {values.shape}. Give real numbers: positions of shape "

@@ -109,13 +109,13 @@ class Writer:
     def _newest_state(self) -> Path | None:
         frames, checkpoints = self.layout.frames(), self.layout.checkpoints()
         if not frames:
-            return None
+            return checkpoints[-1] if checkpoints else None
         return checkpoints[-1] if checkpoints and number_of(checkpoints[-1]) >= _step_of(frames[-1]) else frames[-1]
 
     def _set_aside(self, damaged: Path) -> None:
         frames = self.layout.frames()
         later = []
-        if damaged == frames[-1]:  # resuming from a later checkpoint would skip this frame
+        if damaged in frames[-1:]:  # resuming from a later checkpoint would skip this frame
             step = _step_of(frames[-2]) if len(frames) > 1 else -1
             later = [path for path in self.layout.checkpoints() if not number_of(path) <= step < math.inf]
         for path in (*later, damaged):
@@ -138,7 +138,7 @@ class Writer:
                     for place in ("", "frames/", "checkpoints/")
                     for path in layout.folder.glob(f"{place}.*{files.UNFINISHED}")
                 ]
-                for path in leftovers + ([] if is_continued else self._own_files()):
+                for path in leftovers + ([] if is_continued else [*layout.derived_files(), *self._own_files()]):
                     path.unlink(missing_ok=True)
                 self._write_header()
                 for path in (layout.frame(0), layout.checkpoint(0)):
@@ -146,6 +146,8 @@ class Writer:
             if header.case.solver == "particles":
                 with contextlib.suppress(OSError):  # it is there already, or this file system has no links
                     layout.h5md_link.symlink_to(layout.trajectory.name)
+            if step and (missing := layout.missing_frames() or not layout.frames()):
+                self._team.log.warning("%s of the earlier frames are gone", "all" if missing is True else missing)
             journal.drop_torn_line(layout.observables)
             times = (record["time"] for record in journal.read_records(layout.observables))
             return read_moments(layout, len(layout.frames())), max(times, default=-math.inf)
@@ -153,6 +155,16 @@ class Writer:
         self._moments, self._last_observed = self._team.on_root(on_root)
         if self._moments:
             self._team.on_root(lambda: write_index(self.layout, header, self._moments))
+
+    def first_frame(self) -> Piece | None:
+        """The state at t = 0, unless it has been deleted."""
+
+        def on_root() -> Piece | None:
+            with contextlib.suppress(DamagedError):
+                return piece if (piece := Piece(self.layout.frame(0))).step == 0 else None
+            return None
+
+        return self._team.on_root(on_root)
 
     def has_frame(self, time: float) -> bool:
         return bool(self._moments) and time <= self._moments[-1].time

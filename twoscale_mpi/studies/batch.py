@@ -15,8 +15,10 @@ from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.planning import check_same_physics
 from twoscale_mpi.simulation import Loop
 from twoscale_mpi.storage.files import write_text, writing
+from twoscale_mpi.storage.layout import Header, Layout
 
 
 class Point(NamedTuple):
@@ -35,7 +37,10 @@ def run_all(points: Sequence[Point], folder: Path, team: Team, ranks_per_run: in
     def prepare() -> list[int]:
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-        return [n for n, point in enumerate(points) if read_result(point, folder)["status"] != "finished"]
+        waiting = [n for n, point in enumerate(points) if read_result(point, folder)["status"] != "finished"]
+        for n in waiting:
+            _refuse_to_replace(points[n], folder)
+        return waiting
 
     waiting = team.on_root(prepare)
     team.log.info("%d runs, of which %d are still to do, in %s", len(points), len(waiting), folder)
@@ -55,11 +60,23 @@ def read_result(point: Point, folder: Path) -> dict[str, Any]:
     """A result counts only if it is for this very case."""
     if point.case is None:
         return {"status": "failed", "error": point.problem}
-    with contextlib.suppress(OSError, ValueError, KeyError):
-        result: dict[str, Any] = json.loads((folder / point.name / "result.json").read_text(encoding="utf-8"))
-        if result.pop("for") == _identity(point.case):
-            return result
-    return {"status": "unfinished"}
+    result = _stored_result(point, folder)
+    return result if result.pop("for", None) == _identity(point.case) else {"status": "unfinished"}
+
+
+def _refuse_to_replace(point: Point, folder: Path) -> None:
+    """A finished result may be extended, but not lost to a run with other physics."""
+    if point.case and _stored_result(point, folder).get("status") == "finished":
+        try:
+            check_same_physics(point.case, Header.read(Layout(folder / point.name)))
+        except InputError as error:
+            raise InputError(f"{folder / point.name}: {error}") from None
+
+
+def _stored_result(point: Point, folder: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError):
+        return dict(json.loads((folder / point.name / "result.json").read_text(encoding="utf-8")))
+    return {}
 
 
 def _identity(case: Case) -> Any:
