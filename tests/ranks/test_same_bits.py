@@ -117,3 +117,12 @@ def test_stored_runs_with_a_resume_on_fewer_ranks(team, shared, monkeypatch, is_
 
 def test_a_drawn_seed_is_shared(team):
     assert len(set(team.gather(ts.Simulation(small_case({"seed": None})).case.seed))) == 1
+
+
+def test_the_callers_own_messages_are_left_alone(team):
+    inbox = bytearray(4)
+    waiting = MPI.COMM_WORLD.Irecv(inbox, MPI.ANY_SOURCE, MPI.ANY_TAG)
+    final_frame(small_case({"time.end": 0.2}))
+    MPI.COMM_WORLD.Send(b"mine", (team.rank + 1) % team.size)
+    waiting.Wait()
+    assert inbox == b"mine"

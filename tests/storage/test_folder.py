@@ -136,3 +136,13 @@ def test_a_newer_format_is_refused(small_runs, tmp_path):
     (tmp_path / "run.json").write_text(json.dumps(header | {"format_version": 2}))
     with pytest.raises(ts.InputError, match="Upgrade"):
         ts.open_run(tmp_path)
+
+
+def test_an_hdf5_too_old_to_turn_locking_off(tmp_path, monkeypatch):
+    def old_file(*arguments, real=h5py.File, **options):
+        if "locking" in options:
+            raise ValueError("HDF5 version >= 1.12.1 or 1.10.x >= 1.10.7 required for file locking options")
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(h5py, "File", old_file)
+    assert_same_frame(final_frame(small_case(), out=tmp_path), ts.open_run(tmp_path)[-1])

@@ -78,7 +78,7 @@ class Structure:
         weights /= weights.sum()
         k = float(weights @ self.k_weighted[shells])
         # Each independent mode's power is exponentially distributed, so its deviation equals its mean.
-        variance = np.sum(weights**2 * (self.k_weighted[shells] - k) ** 2 / np.maximum(self.modes[shells] / 2, 1))
+        variance: Any = np.sum(weights**2 * (self.k_weighted[shells] - k) ** 2 / np.maximum(self.modes[shells] / 2, 1))
         if high == len(self.power) - 1:  # S never falls away: there is no peak, and k could be anywhere
             variance = weights @ (self.k_weighted[shells] - k) ** 2
         return Peak(k, math.sqrt(variance + self.width**2 / 12), top + 1)

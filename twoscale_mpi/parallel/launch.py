@@ -79,9 +79,18 @@ def team_of(comm: Any) -> "Team":
     """The team for a communicator. From here on, an uncaught exception on any rank ends the job."""
     from twoscale_mpi.parallel.team import Team
 
-    if comm.size > 1:
-        _abort_on_uncaught_exceptions()
-    return Team(comm)
+    if comm.size == 1:
+        return Team(comm)
+    _abort_on_uncaught_exceptions()
+    # A private copy keeps our messages apart from the caller's. It is made once, and freed with the original.
+    if comm.Get_attr(_private_copy()) is None:
+        comm.Set_attr(_private_copy(), comm.Dup())
+    return Team(comm.Get_attr(_private_copy()))
+
+
+@functools.cache
+def _private_copy() -> int:
+    return int(sys.modules["mpi4py.MPI"].Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free()))
 
 
 @functools.cache

@@ -71,9 +71,9 @@ class Population:
     def update(self, longest_jump: float) -> bool:
         """Migrates and counts after a move. If it returns true, set the mobilities and then `regroup`."""
         regrouping = self._is_time_to_regroup()
-        stray = longest_jump + self._margin
+        stray = longest_jump + self._margin  # how far outside its slab a particle can be
         if regrouping:
-            self._gather_up(stray)
+            self._gather_up()
         elif self.tether:
             if self._team.size > 1:
                 self.tether.share_positions()
@@ -117,8 +117,8 @@ class Population:
         del self._builder
         leash = np.empty(slow.size, np.float32)
         for start in range(0, slow.size, _CHUNK):
-            rows = (slow.owned(column)[start : start + _CHUNK] for column in ("mobility", "n_short", "n_long"))
-            leash[start : start + _CHUNK] = self._leashes.cut(*rows, epoch)[0]  # type: ignore[call-arg]
+            rows = slice(start, min(start + _CHUNK, slow.size))
+            leash[rows] = self._leashes.cut(slow.mobility[rows], slow.n_short[rows], slow.n_long[rows], epoch)[0]
         is_free = np.isnan(leash)
         self.free.append(slow.rows(np.flatnonzero(is_free), STATE + DERIVED))
         slow.keep(np.flatnonzero(~is_free))
@@ -144,7 +144,7 @@ class Population:
         self._timers.lap("halo")
         return excess > 0 or self._reviews * _STEPS_BETWEEN_REVIEWS >= 4 * costs.EPOCHS[-1]
 
-    def _gather_up(self, stray: float) -> None:
+    def _gather_up(self) -> None:
         """Makes every particle free, and rebalances."""
         if self.tether:
             everyone, live = self.tether.swarm, np.flatnonzero(self.tether.is_live())

@@ -80,8 +80,8 @@ def open_hdf5(path: Path, mode: str = "r") -> h5py.File:
     """Finished files never change, so no lock is needed, and some network mounts have none."""
     try:
         return h5py.File(path, mode, locking=False)
-    except OSError:
-        return h5py.File(path, mode)  # this process has it open already, with a lock
+    except (OSError, ValueError):  # this process has it open with a lock, or HDF5 is older than 1.10.7
+        return h5py.File(path, mode)
 
 
 def _sync(path: Path) -> None:

@@ -30,7 +30,7 @@ class Mode:
     figure_time: float  # for Figures 2 to 4, 7 and 9; the paper only says "long times"
 
 
-QUICK = Mode("quick", (1, 2, 3), (3000.0, 3000.0, 1e6, 1e4), 3000.0)
+QUICK = Mode("quick", (1, 2, 3), (2000.0, 2000.0, 1e5, 1e4), 2000.0)
 FULL = Mode("full", (1, 2, 3, 4), (1e5, 1e4, 1e8, 1e5), 1e4)
 
 
