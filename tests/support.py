@@ -88,6 +88,7 @@ def started(command, ranks=1, env=None, **options):
     """A process in a session of its own, all of which is killed when the block ends."""
     launcher, environment = launcher_command(ranks) if ranks > 1 else ([], dict(os.environ))
     environment |= {"OMPI_MCA_hwloc_base_binding_policy": "none", "OMPI_MCA_mpi_yield_when_idle": "1"}
+    environment |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # more ranks than cores crawl unless waiting ones yield
     environment |= {"OMPI_MCA_btl": "^tcp", "OMPI_MCA_oob_tcp_if_include": "lo"} | (env or {})
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     words = [*launcher, *map(str, command)]

@@ -4,7 +4,7 @@ import random
 import time
 
 import pytest
-from support import PROGRAM, assert_same_run, flags, kill_all, small_case, started, twoscale
+from support import PROGRAM, assert_same_run, flags, kill_all, small_case, started, twoscale, wait_for
 
 import twoscale_mpi as ts
 from twoscale_mpi.parallel.fftw import has_fftw
@@ -21,7 +21,9 @@ def test_kills_lose_nothing(tmp_path, solver, kills):
         with started([*PROGRAM, *line], ranks) as process:
             while f"{ranks} rank" not in (said := process.stderr.readline()):
                 assert said, "the job ended before it started"
-            time.sleep(chance.uniform(0, 0.12))
+            if kill % 5:  # the others may strike before the job has saved anything
+                wait_for((folder / f"frames/frame-{len(finished):06d}.h5").exists, process)
+            time.sleep(chance.uniform(0, 0.06))
             deadline = time.monotonic() + 60
             while kill % 2 and not any(folder.glob("*/.*.unfinished")):
                 assert time.monotonic() < deadline
@@ -33,6 +35,7 @@ def test_kills_lose_nothing(tmp_path, solver, kills):
         assert len(ts.open_run(folder)) == len(now)
         finished = now
     assert during_writes >= kills // 4
+    assert len(finished) >= kills // 2
     print(f"{kills} kills, {during_writes} of them during a write, {len(finished)} frames by then")
     twoscale(*line)
     ts.Simulation(small_case(changes), tmp_path / "straight").run()

@@ -123,4 +123,5 @@ def test_srun_without_a_process_manager_is_caught(tmp_path):
     )
     assert result.returncode
     assert not (tmp_path / "runs").exists()
-    assert "srun --mpi=pmix" in result.stderr, result.stderr
+    # Open MPI aborts by itself, with its own advice; MPICH starts lone ranks, and then ours is given.
+    assert "pmix" in result.stderr.lower(), result.stderr
