@@ -12,7 +12,7 @@ USUAL = {
     "memory": whole_jobs.memory,
     "launch": whole_jobs.launch,
 }
-ON_REQUEST = {"large": whole_jobs.large_run, "grid": accuracy.grid, "step": accuracy.particle_step}
+ON_REQUEST = {"large": whole_jobs.large_run, "grid": accuracy.grid}
 
 names = sys.argv[1:] or list(USUAL)
 known = USUAL | ON_REQUEST

@@ -1,4 +1,4 @@
-"""The convergence studies behind the default grid and the default particle step."""
+"""The convergence study behind the default grid."""
 
 import tempfile
 from typing import Any
@@ -50,14 +50,3 @@ def _median_mobility(frame: Any) -> float:
     order = np.argsort(frame.mobility, axis=None)
     mass = np.cumsum(frame.density.ravel()[order])
     return float(np.interp(mass[-1] / 2, mass, frame.mobility.ravel()[order]))
-
-
-def particle_step() -> Table:
-    """`spots` at t = 100: the mean over eight seeds, and its standard error."""
-    yield "dt", "k_peak", "contrast", "median g, 1e-5"
-    for dt in (2.0, 0.5, 0.1, 0.025):
-        frames = [_last_frame("spots", {"time.dt": dt, "time.end": 100, "seed": seed}) for seed in range(8)]
-        summaries = [ts.analyze(frame).summary() for frame in frames]
-        columns = [[one[key] for one in summaries] for key in ("k_peak", "contrast")]
-        columns.append([1e5 * np.median(frame.mobility) for frame in frames])
-        yield f"{dt:g}", *(f"{np.mean(values):.4g} ± {np.std(values, ddof=1) / 8**0.5:.1g}" for values in columns)
