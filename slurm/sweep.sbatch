@@ -12,8 +12,10 @@ set -euo pipefail
 
 # shellcheck source=slurm/site.sh
 source "${TWOSCALE_ROOT:=$SLURM_SUBMIT_DIR}/slurm/site.sh"
+# shellcheck disable=SC2153 # SLURM sets these
 if ((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN + 1 != SLURM_ARRAY_TASK_COUNT)); then
     echo "sweep.sbatch: give --array one range with no gaps. Finished runs are skipped in any case." >&2
     exit 2
 fi
+# shellcheck disable=SC2153
 twoscale_until_done sweep "$@" --part "$((SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN))/$SLURM_ARRAY_TASK_COUNT"
