@@ -70,12 +70,13 @@ def _efficiency(one: Measurement, on_one_rank: Measurement) -> float:
 def _draw(top: Any, bottom: Any, series: list[Measurement]) -> None:
     labels, study = [str(one.ranks) for one in series], series[0].study
     top.axhline(100, color="grey", linewidth=0.8)
-    top.plot(labels, [100 * _efficiency(one, series[0]) for one in series], "o-", color=BLUE)
+    percents = [100 * _efficiency(one, series[0]) for one in series]
+    top.plot(labels, percents, "o-", color=BLUE)
     top.set(
         title=f"{study.solver}, {study.kind} (measured)",
         xlabel="ranks",
         ylabel="parallel efficiency, %",
-        ylim=(0, None),
+        ylim=(0, 1.1 * max(percents)),
     )
     below = np.zeros(len(series))
     for name in dict.fromkeys(name for one in series[::-1] for name in one.phases):
