@@ -14,7 +14,8 @@ import numpy as np
 import twoscale_mpi as ts
 from benchmarks.timing import Table, seconds, simulation
 from twoscale_mpi.cli import main
-from twoscale_mpi.parallel.launch import launcher_command, world
+from twoscale_mpi.parallel.launch import world
+from twoscale_mpi.parallel.launcher import launcher_command
 
 
 def _launch(ranks: int, *words: str) -> str:

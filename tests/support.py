@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.launch import launcher_command
+from twoscale_mpi.parallel.launcher import launcher_command
 from twoscale_mpi.storage.frame import Arrays, Frame
 
 ROOT = Path(__file__).parent.parent

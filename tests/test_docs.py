@@ -15,7 +15,7 @@ from support import PROGRAM, ROOT, execute, twoscale
 import twoscale_mpi as ts
 from twoscale_mpi.case.loading import KEYS
 from twoscale_mpi.cli.arguments import build_parser
-from twoscale_mpi.parallel.launch import launcher_command
+from twoscale_mpi.parallel.launcher import launcher_command
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -1,5 +1,7 @@
 """The errors that users are meant to read, and the exit statuses."""
 
+import os
+
 FINISHED, FAILED, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
 
 
@@ -9,3 +11,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The input was good, but the work could not go on: a full disk, say, or a missing library."""
+
+
+def this_host() -> str:
+    return os.uname().nodename

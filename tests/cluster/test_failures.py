@@ -20,7 +20,7 @@ from support import (
 )
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.launch import launcher_command
+from twoscale_mpi.parallel.launcher import launcher_command
 
 FAIL_ON_RANK_1 = """
 import os, sys

@@ -7,11 +7,13 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, TextIO, cast
 
 from twoscale_mpi.cli.arguments import PARALLEL_COMMANDS, build_parser
 from twoscale_mpi.errors import BAD_INPUT, FAILED, FINISHED, InputError, RunError
-from twoscale_mpi.parallel.launch import end_job, launched_rank
+from twoscale_mpi.parallel.failure import end_job
+from twoscale_mpi.parallel.launch import launched_rank, world
 from twoscale_mpi.parallel.stopping import StopRequest
 
 
@@ -39,11 +41,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _outliving_pipes(), _logging(is_root), listening:
             module, _, function = options.handler.partition(":")
             status: int = getattr(importlib.import_module(f"{__name__}.{module}"), function)(options)
+            if "walltime" in options:
+                _record(status)
             return status
     except BaseException as error:
         status, message = _describe(error)
-        end_job(lambda: print(message, file=sys.stderr, flush=True), status)
+        end_job(lambda where: print(message + (where and f"\n({where})"), file=sys.stderr, flush=True), status, is_root)
         return status
+
+
+def _record(status: int) -> None:
+    """For job scripts, since a launcher that kills a late rank reports that in place of the status."""
+    from twoscale_mpi.storage.files import write_text
+
+    team, path = world(), os.environ.get("TWOSCALE_STATUS_FILE")
+    team.wait_asleep()  # a launcher may kill the root as soon as another rank exits
+    team.on_root(lambda: write_text(Path(path), f"{status}\n") if path else None)
 
 
 def _describe(error: BaseException) -> tuple[int, str]:
@@ -53,11 +66,7 @@ def _describe(error: BaseException) -> tuple[int, str]:
         return FAILED, "twoscale: interrupted"
     if isinstance(error, MemoryError):
         return FAILED, f"twoscale: error: out of memory ({error}). Use more nodes, or a smaller case."
-    where = "" if launched_rank() is None else f" on rank {launched_rank()}"
-    return (
-        FAILED,
-        f"twoscale: unexpected failure{where}:\n{''.join(traceback.format_exception(error)).rstrip()}",
-    )
+    return FAILED, f"twoscale: unexpected failure:\n{''.join(traceback.format_exception(error)).rstrip()}"
 
 
 @contextlib.contextmanager

@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 from twoscale_mpi import __version__
 from twoscale_mpi.errors import FAILED, FINISHED, RunError
-from twoscale_mpi.parallel.launch import launched_rank, launcher_command, mpi_library, world
+from twoscale_mpi.parallel.launch import launched_rank, mpi_library, world
+from twoscale_mpi.parallel.launcher import launcher_command
 from twoscale_mpi.parallel.team import Team
 
 Finding = tuple[str, str]  # "ok", "note" or "FAULT"; what was found, and the cure

@@ -46,7 +46,6 @@ def run(options: Namespace) -> int:
     loop.close()
     if team.is_root:
         _conclude(loop, outcome, Layout(folder))
-    team.wait_asleep()  # a launcher kills the root as soon as another rank exits with a status
     return RESUMABLE if outcome.stopped_by else FINISHED
 
 

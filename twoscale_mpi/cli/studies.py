@@ -7,7 +7,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from twoscale_mpi.errors import FAILED, FINISHED, RESUMABLE, InputError
-from twoscale_mpi.parallel.launch import launched_rank, launcher_command, world
+from twoscale_mpi.parallel.launch import launched_rank, world
+from twoscale_mpi.parallel.launcher import launcher_command
 
 
 def sweep(options: Namespace) -> int:

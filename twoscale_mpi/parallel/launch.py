@@ -1,28 +1,23 @@
-"""How this process was started, and how a failure on any rank ends the whole job."""
+"""How this process was started, and the team that follows from that."""
 
 import functools
 import os
-import shutil
 import sys
-import time
-from collections.abc import Callable
-from types import TracebackType
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from twoscale_mpi.errors import FAILED, RunError
+from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.parallel.failure import abort_on_uncaught_exceptions
+from twoscale_mpi.parallel.stopping import terminable
 
 if TYPE_CHECKING:
     from twoscale_mpi.parallel.team import Team
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
-_OPEN_MPI_PERMISSIONS = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
-_SECONDS_TO_HEAR_OF_OTHER_FAILURES = 2.0
+_SET_BY_MPIRUN = ("OMPI_COMM_WORLD_RANK", "MPI_LOCALRANKID")
+NO_MPI = "TWOSCALE_NO_MPI"
+_WITHOUT_MPI = f"To run one process without MPI, set {NO_MPI}=1."
 
 
 def launched_rank() -> int | None:
@@ -40,18 +35,23 @@ def _tasks_of_srun() -> int:
     return _first_number(["SLURM_STEP_NUM_TASKS"]) or 1
 
 
+def _is_without_mpi() -> bool:
+    return os.environ.get(NO_MPI, "").lower() not in ("", "0", "false", "no")
+
+
+def _is_typed_in_a_shell_of_srun() -> bool:
+    """`srun -n 2 --pty bash` gives one shell the settings of a rank whose partners have already left."""
+    if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _SET_BY_MPIRUN):
+        return False
+    try:
+        program, *words = Path("/proc", os.environ["SLURM_TASK_PID"], "cmdline").read_bytes().split(b"\0")[:-1]
+    except (OSError, KeyError, ValueError):
+        return False
+    return program.endswith(b"sh") and all(word.startswith(b"-") for word in words)
+
+
 def _first_number(names: list[str]) -> int | None:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
-
-
-def launcher_command(ranks: int) -> tuple[list[str], dict[str, str]]:
-    """How to start this many ranks on this machine: the command's first words, and its environment."""
-    # A launcher beside the interpreter came with the MPI library that mpi4py will load.
-    folders = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
-    launcher = shutil.which("mpiexec", path=folders) or shutil.which("mpirun", path=folders)
-    if launcher is None:
-        raise RunError("there is no mpirun or mpiexec. Load your site's MPI module, or run `pip install mpich`.")
-    return [launcher, "-n", str(ranks)], _OPEN_MPI_PERMISSIONS | dict(os.environ)
 
 
 def mpi_library() -> str:
@@ -64,13 +64,22 @@ def world() -> "Team":
     """All the ranks of this job. Without a launcher that is one rank, and MPI is not started."""
     from twoscale_mpi.parallel.team import Team, load_mpi
 
-    if launched_rank() is None and "mpi4py.MPI" not in sys.modules:
+    rank = launched_rank()
+    if _is_without_mpi() and (rank or any(name in os.environ for name in _SET_BY_MPIRUN)) and launched_size() > 1:
+        raise InputError(f"{NO_MPI} is set, so these ranks would each do the whole run. Unset it.")
+    if _is_without_mpi() or (rank is None and "mpi4py.MPI" not in sys.modules):
         return Team()
-    mpi = load_mpi()
-    if mpi.COMM_WORLD.size == 1 and (launched_size() > 1 or launched_rank()):
+    if "mpi4py.MPI" not in sys.modules and _is_typed_in_a_shell_of_srun() and launched_size() > 1:
+        raise RunError(
+            f"this shell is task 0 of {launched_size()} of `srun --pty`, so MPI would wait for ranks that never come. "
+            f"{_WITHOUT_MPI} For several ranks, start them with srun or mpirun."
+        )
+    with terminable():  # MPI waits for ever for a rank that does not start, and nothing is lost yet
+        mpi = load_mpi()
+    if mpi.COMM_WORLD.size == 1 and (launched_size() > 1 or rank):
         raise RunError(
             "the launcher started several processes, but each is rank 0 of 1: it does not belong to the MPI "
-            f"that mpi4py loaded ({mpi_library()}). Use that MPI's own mpirun, or `srun --mpi=pmix`."
+            f"that mpi4py loaded ({mpi_library()}). Use that MPI's own mpirun, or `srun --mpi=pmix`. {_WITHOUT_MPI}"
         )
     return team_of(mpi.COMM_WORLD)
 
@@ -81,7 +90,7 @@ def team_of(comm: Any) -> "Team":
 
     if comm.size == 1:
         return Team(comm)
-    _abort_on_uncaught_exceptions()
+    abort_on_uncaught_exceptions()
     # A private copy keeps our messages apart from the caller's. It is made once, and freed with the original.
     if comm.Get_attr(_private_copy()) is None:
         comm.Set_attr(_private_copy(), comm.Dup())
@@ -91,55 +100,3 @@ def team_of(comm: Any) -> "Team":
 @functools.cache
 def _private_copy() -> int:
     return int(sys.modules["mpi4py.MPI"].Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free()))
-
-
-@functools.cache
-def _abort_on_uncaught_exceptions() -> None:
-    show = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        end_job(lambda: show(kind, error, trace), FAILED)
-
-    sys.excepthook = hook
-
-
-def end_job(report: Callable[[], None], status: int) -> None:
-    """Called by each rank that has failed; only the lowest of them runs `report`.
-
-    Returns if every rank has failed. Otherwise the rest may be waiting for this one, so it aborts them.
-    """
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is None or not mpi.Is_initialized() or mpi.Is_finalized() or mpi.COMM_WORLD.size == 1:
-        if not launched_rank():
-            report()
-        else:
-            time.sleep(_SECONDS_TO_HEAR_OF_OTHER_FAILURES)  # a launcher kills rank 0 once another exits
-        return
-    comm = mpi.COMM_WORLD
-    failed = _failed_ranks(mpi, comm)
-    if min(failed) == comm.rank:
-        report()
-        sys.stderr.flush()
-    if len(failed) == comm.size:
-        return
-    # The launcher needs a moment to pass the message on before it is told to kill everything.
-    time.sleep(0.2 if min(failed) == comm.rank else 5 * _SECONDS_TO_HEAR_OF_OTHER_FAILURES)
-    comm.Abort(status)
-
-
-def _failed_ranks(mpi: Any, comm: Any) -> set[int]:
-    tag = 32767  # the largest that every MPI has; nothing else here uses it
-    notices = [comm.Isend(b"", rank, tag) for rank in range(comm.size) if rank != comm.rank]
-    failed, status = {comm.rank}, mpi.Status()
-    patience = _SECONDS_TO_HEAR_OF_OTHER_FAILURES * (1 + comm.size / 16)
-    deadline = time.monotonic() + patience
-    while len(failed) < comm.size and time.monotonic() < deadline:
-        if comm.Iprobe(mpi.ANY_SOURCE, tag, status):
-            comm.Recv(bytearray(), status.source, tag)
-            failed.add(status.source)
-            deadline = time.monotonic() + patience
-        else:
-            time.sleep(0.002)
-    if len(failed) == comm.size:
-        mpi.Request.Waitall(notices)
-    return failed

@@ -6,8 +6,26 @@ import threading
 import time
 from collections.abc import Iterator
 from types import FrameType
+from typing import Any
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+
+@contextlib.contextmanager
+def _handled_by(handlers: dict[signal.Signals, Any], restore: bool = True) -> Iterator[None]:
+    is_allowed = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number, handler in handlers.items() if is_allowed}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            if restore and handler is not None:
+                signal.signal(number, handler)
+
+
+def terminable() -> contextlib.AbstractContextManager[None]:
+    """TERM ends the process in this block. Python's handlers cannot run while a library call waits."""
+    return _handled_by({signal.SIGTERM: signal.SIG_DFL})
 
 
 class StopRequest:
@@ -20,19 +38,9 @@ class StopRequest:
     def is_late(self, margin: float = 0.0) -> bool:
         return self._deadline is not None and time.monotonic() + margin >= self._deadline
 
-    @contextlib.contextmanager
-    def listening(self, restore: bool = True) -> Iterator[None]:
+    def listening(self, restore: bool = True) -> contextlib.AbstractContextManager[None]:
         """Signals only take note in this block; a second Ctrl-C interrupts at once."""
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-        previous = {number: signal.signal(number, self._note) for number in SIGNALS}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                if restore and handler is not None:
-                    signal.signal(number, handler)
+        return _handled_by(dict.fromkeys(SIGNALS, self._note), restore)
 
     def _note(self, number: int, _: FrameType | None) -> None:
         if number == self.signal == signal.SIGINT:

@@ -4,13 +4,14 @@ import contextlib
 import logging
 import pickle
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from twoscale_mpi.errors import RunError
+from twoscale_mpi.errors import InputError, RunError, this_host
 
 Result = TypeVar("Result")
 # MPI counts are 32-bit, so longer messages go in pieces.
@@ -21,6 +22,10 @@ _SILENT = logging.Logger("silent", level=logging.CRITICAL + 1)
 def load_mpi() -> Any:
     """mpi4py's MPI module. Importing it starts MPI."""
     try:
+        import mpi4py
+
+        # One thread calls MPI. Asking for more, as mpi4py would, makes Open MPI drop a UCX built without threads.
+        vars(mpi4py.rc).setdefault("thread_level", "funneled")
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise RunError(
@@ -76,9 +81,9 @@ class Team:
         """Each rank's small value, on every rank."""
         return self._comm.allgather(value) if self.size > 1 else [value]
 
-    def share(self, value: Result) -> Result:
-        """The root's small value, on every rank."""
-        return self._comm.bcast(value) if self.size > 1 else value
+    def share(self, value: Result, rank: int = 0) -> Result:
+        """One rank's small value, on every rank."""
+        return self._comm.bcast(value, rank) if self.size > 1 else value
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -95,6 +100,8 @@ class Team:
         first = int(self.min(self.size if error is None else self.rank))
         if first == self.size:
             return
+        if first == self.rank and error is not None and self.size > 1:
+            error = _placed(error, self.rank)
         shared = self._comm.bcast(_portable(error), root=first) if self.size > 1 else None
         raise error if error is not None and first == self.rank else shared or RunError("a rank failed")
 
@@ -175,6 +182,17 @@ def _pieces(array: NDArray[Any]) -> list[NDArray[np.uint8]]:
         raise ValueError("only contiguous arrays can be exchanged")
     raw = array.reshape(-1).view(np.uint8)
     return [raw[start : start + LONGEST_MESSAGE] for start in range(0, len(raw), LONGEST_MESSAGE)]
+
+
+def _placed(error: Exception, rank: int) -> Exception:
+    """The root reports an error, so one from elsewhere must say where it arose."""
+    where = f"on host {this_host()}"
+    if rank and type(error) in (InputError, RunError) and where not in str(error):
+        return type(error)(f"{where}, rank {rank}: {error}")
+    if not isinstance(error, InputError | RunError):
+        trace = "".join(traceback.format_tb(error.__traceback__)) if rank else ""
+        error.add_note(f"This happened {where}, rank {rank}.\n{trace}".rstrip())
+    return error
 
 
 def _portable(error: Exception | None) -> Exception | None:
