@@ -1,8 +1,10 @@
 """The errors that users are meant to read, and the exit statuses."""
 
+import errno
 import os
 
 FINISHED, FAILED, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
+_BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 
 
 class InputError(ValueError):
@@ -15,3 +17,22 @@ class RunError(RuntimeError):
 
 def this_host() -> str:
     return os.uname().nodename
+
+
+def disk_failure(verb: str, path: object, error: OSError) -> RunError:
+    """The system's error as one that names the file, the host and the cure."""
+    cause = os.strerror(error.errno) if error.errno else error.strerror or str(error)
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        cure = "Free some space; a run then continues with --resume."
+    elif error.errno in (*_BAD_PATH, errno.EROFS, errno.EEXIST):
+        cure = "Choose a place you can write to." if verb == "write" else "Check the path and its permissions there."
+    else:
+        cure = "Check that host's file system; a run then continues with --resume."
+    return RunError(f"cannot {verb} {path} on host {this_host()}: {cause}. Earlier data is intact. {cure}")
+
+
+def unreadable(path: object, error: OSError) -> InputError | RunError:
+    """For a user's file: bad input if the path is wrong, and a failure if the disk is."""
+    if error.errno in _BAD_PATH:
+        return InputError(f"{path}: cannot be read ({error.strerror}). Check the path.")
+    return disk_failure("read", path, error)

@@ -1,3 +1,4 @@
-"""Names that the command line needs before anything heavy is imported."""
+"""Names that the command line and a case need before anything heavy is imported."""
 
+BUILT_IN_RESPONSES = ("tanh", "ramp")  # each is the function of that name in model/curves.py
 PICTURES = ("overview", "state", "density", "mobility", "structure", "pairs", "profile", "series")

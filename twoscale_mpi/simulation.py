@@ -1,5 +1,6 @@
 """The one loop: advance to the next event, then save, measure or stop."""
 
+import contextlib
 import math
 import os
 import signal
@@ -13,21 +14,26 @@ import numpy as np
 from twoscale_mpi.analysis.observables import observe
 from twoscale_mpi.case import schedule
 from twoscale_mpi.case.loading import load_case
-from twoscale_mpi.case.physics import response_source
-from twoscale_mpi.case.schema import Case
-from twoscale_mpi.errors import InputError
+from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.identity import header_for
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
-from twoscale_mpi.planning import check_memory, initial_checksum, plan_continued_run, plan_new_run, solver_class
+from twoscale_mpi.planning import check_memory, plan_continued_run, plan_new_run, solver_class
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage.frame import Arrays, Frame
 from twoscale_mpi.storage.layout import Header
 from twoscale_mpi.storage.piece import Piece
+from twoscale_mpi.storage.restart import find_restart
 from twoscale_mpi.storage.writer import Writer
 
 _SECONDS_BETWEEN_CHECKS = 0.1  # for signals, checkpoints and progress
+_BROKEN_OFF = (
+    "This simulation was broken off in the middle of a step, so its state is lost. "
+    "Make a new one; with `out` and resume=True it continues exactly, from the last state saved."
+)
 
 
 class Outcome(NamedTuple):
@@ -56,6 +62,8 @@ class Simulation:
             raise InputError("resume needs the folder in `out`, and excludes overwrite.")
         team = world() if comm is None else team_of(comm)
         self._loop = Loop(case if isinstance(case, Case) else load_case(case), out, team, resume, overwrite)
+        if self._loop.writer:
+            self._loop.writer.lock.rest()
 
     @property
     def case(self) -> Case:
@@ -75,12 +83,15 @@ class Simulation:
         stop = StopRequest(walltime)
         with stop.listening():
             outcome = self._loop.run(until, stop)
-        if outcome.stopped_by == "SIGINT":
+        # Asked once the handlers are back, so that a signal during the last step or write is not lost.
+        signalled = int(self._loop.team.max(stop.signal))
+        if signalled == signal.SIGINT:
             raise KeyboardInterrupt
-        return outcome.stopped_by is None
+        return outcome.stopped_by is None and not signalled
 
     def frame(self) -> Frame:
         """The present state, whole, on every rank. For a large run, use `out` and `open_run`."""
+        self._loop.refuse_if_unusable()
         snapshot, team = self._loop.solver.snapshot(), self._loop.team
         columns = {name: np.concatenate(team.gather(column.rows())) for name, column in snapshot.columns.items()}
         return Frame(Arrays(columns, snapshot.time, snapshot.step), self.case.domain.box, self.case.model.R_s)
@@ -95,6 +106,7 @@ class Simulation:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is None:  # closing is collective, and the others may not have failed
             self.close()
+        self._loop.release()
 
 
 class Loop:
@@ -112,48 +124,49 @@ class Loop:
         self.writer = None if out is None else Writer(Path(out).expanduser().absolute(), team)
         self.resumed_from: Piece | None = None
         self._longest_save = 0.0
+        self._unusable: str | None = None  # why, if it is
         try:
             self._start(case, self.writer.claim(resume, overwrite) if self.writer else None)
         except BaseException:
-            if self.writer:
-                self.writer.release()
+            self.release()
             raise
 
     def _start(self, case: Case, stored: Header | None) -> None:
         team, writer = self.team, self.writer
         source: Source | None = None
+        restart = None
         if stored and writer:
-            self.plan = plan_continued_run(case, stored, team)
-            source = self.resumed_from = writer.newest_intact_state()
+            self.plan = plan_continued_run(case, stored, writer.layout.folder, team)
+            restart = find_restart(writer.layout, stored, team)
+            source = self.resumed_from = restart.state
             case = self.plan.case
         if source is None:
             self.plan, source = plan_new_run(case, team, team.size)
         self.case = self.plan.case
         check_memory(self.plan, team)
-        self.solver = solver_class(self.case)(self.case, team, self.timers, source)
+        header = team.on_root(lambda: header_for(self.case, stored, with_inputs=writer is not None))
+        keyed = self.case.model_copy(update={"seed": header.noise.key})
+        self.solver = solver_class(self.case)(keyed, team, self.timers, source)
         if self.solver.nearest_time(self.case.time.end) < self.solver.time:
             raise InputError(
                 f"time.end = {self.case.time.end:g}, but this run has already reached t = {self.solver.time:g}. "
                 "Raise it to go on."
             )
         if writer:
-            inputs = team.on_root(lambda: (response_source(self.case), initial_checksum(self.case)))
-            header = Header(self.case, inputs[0], stored.initial_checksum if stored else inputs[1])
-            header.jobs += stored.jobs if stored else []
-            writer.begin(header, is_continued=stored is not None, step=self.solver.step)
+            writer.begin(header, restart, self.solver.step)
         self.timers.seconds.clear()
 
     def run(self, until: float | None, stop: StopRequest, report: Callable[[float], None] | None = None) -> Outcome:
         """`report` is told the time reached, about ten times a second."""
+        self.refuse_if_unusable()
         solver, writer = self.solver, self.writer
         until = self.case.time.end if until is None else float(until)
         if not math.isfinite(until) or solver.nearest_time(until) < solver.time:
             raise InputError(f"until = {until:g} must be finite and not before the present time, {solver.time:g}.")
-        if writer:
-            writer.reclaim()
-        try:
+        with writer.working() if writer else contextlib.nullcontext():
             if until > self.case.time.end:
-                self.case = load_case(self.case, {"time.end": until})
+                load_case(self.case, {"time.end": until})  # refuses too many frames
+                self.case = filled_in(self.case, "time", end=until)
                 if writer:
                     writer.change_case(self.case)
             self.timers.restart()
@@ -163,14 +176,22 @@ class Loop:
             if writer:
                 writer.finish({"last_step": solver.step, "stopped_by": stopped_by, "phases": outcome.phases})
             return outcome
-        finally:
-            if writer:
-                writer.release()
+
+    def refuse_if_unusable(self) -> None:
+        if self._unusable:
+            raise RunError(self._unusable)
 
     def close(self) -> None:
+        self._unusable = (
+            "This simulation is closed. Take its frame before closing it, or read its folder with open_run."
+        )
         self.solver.close()
+        self.release()
+
+    def release(self) -> None:
+        """Frees the folder. Not collective."""
         if self.writer:
-            self.writer.release()
+            self.writer.lock.release()
 
     def _run_events(self, until: float, stop: StopRequest, report: Callable[[float], None] | None) -> str | None:
         solver = self.solver
@@ -180,7 +201,9 @@ class Loop:
         for event in sorted(event for event in events if solver.time <= event <= until):
             while solver.time < event:
                 started, first_step = time.monotonic(), solver.step
+                self._unusable = _BROKEN_OFF
                 solver.advance(event, steps)
+                self._unusable = None
                 took = time.monotonic() - started
                 if solver.time == event:
                     self._record(is_frame=event in frames)

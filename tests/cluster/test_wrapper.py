@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from support import ROOT, execute, finish, flags, started, wait_for
 
-from twoscale_mpi.storage.lock import is_locked
+from twoscale_mpi.locks import is_locked
 
 pytestmark = pytest.mark.skipif(Path(sys.prefix) != ROOT / ".venv", reason="the scripts manage the checkout's .venv")
 ENDLESS = flags({"time.end": 1e6, "output.every": None, "output.times": [0.5]})

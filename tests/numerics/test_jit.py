@@ -1,3 +1,5 @@
+import errno
+import os
 import sys
 
 import pytest
@@ -6,8 +8,9 @@ from support import execute
 from twoscale_mpi.numerics import jit
 
 USE_A_KERNEL = (
-    "from twoscale_mpi.parallel.launch import world; from twoscale_mpi.model import response as r; team = world();"
-    "assert r.Response('tanh')(0.5) == 0.5; compiled = int(team.sum(len(r._tanh.stats.cache_misses)));"
+    "from twoscale_mpi.parallel.launch import world; team = world();"
+    "from twoscale_mpi.model import curves, response as r;"
+    "assert r.Response('tanh')(0.5) == 0.5; compiled = int(team.sum(len(curves.tanh.stats.cache_misses)));"
     "team.is_root and print(compiled)"
 )
 
@@ -32,3 +35,47 @@ def test_an_edit_to_a_callee_changes_the_cache_folder(tmp_path):
         return jit._fingerprint.__wrapped__(tmp_path)
 
     assert folder_for("a = 1") == folder_for("a = 1") != folder_for("a = 2")
+
+
+def test_one_rank_compiles_after_a_source_is_touched(tmp_path):
+    source = tmp_path / "kernels.py"
+    source.write_text("from twoscale_mpi.numerics.jit import kernel\n@kernel\ndef twice(x): return 2 * x")
+    script = (
+        "import os, time; from numba.core import caching\n"  # as before Numba 0.68, the cache goes by the file's time
+        "caching._SourceFileBackedLocatorMixin.get_source_stamp = lambda self: os.stat(self._py_file).st_mtime\n"
+        "save = caching.Cache.save_overload; caching.Cache.save_overload = lambda *a: (time.sleep(1), save(*a))\n"
+        "from twoscale_mpi.parallel.launch import world; from kernels import twice; team = world(); team.sum(1)\n"
+        "twice(1); compiled = int(team.sum(len(twice.stats.cache_misses))); team.is_root and print(compiled)"
+    )
+    for ranks in (1, 3):
+        os.utime(source, (ranks, ranks))
+        env = {"NUMBA_CACHE_DIR": str(tmp_path)}
+        assert execute([sys.executable, "-c", script], ranks, env=env, cwd=tmp_path).stdout.strip() == "1"
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["del numba.extending.register_model", "from twoscale_mpi.numerics import lanes; lanes.cgutils = None"],
+    ids=["on import", "on compiling"],
+)
+def test_a_numba_that_lacks_what_the_kernels_use_gives_a_message(tmp_path, change):
+    script = (
+        "import sys, numba; from twoscale_mpi import cli; numba.njit(lambda: 1)(); numba.__version__ = '0.99.0'\n"
+        f"{change}\nsys.exit(cli.main(['run', 'spots']))"
+    )
+    said = execute(
+        [sys.executable, "-c", script], expect=1, cwd=tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path)}
+    ).stderr
+    assert all(text in said for text in ("Numba 0.99.0", "pip install 'numba==")), said
+    assert "Traceback" not in said
+
+
+def test_a_cache_that_fills_up_only_costs_time(monkeypatch, tmp_path):
+    from numba.core import caching
+
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(jit, "cache_root", lambda: tmp_path)
+    monkeypatch.setattr(caching.IndexDataCacheFile, "save", fail)
+    assert jit.kernel(lambda x: x + 2)(1) == 3

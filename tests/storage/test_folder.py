@@ -8,7 +8,7 @@ import pytest
 from support import assert_same_frame, assert_same_run, execute, final_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.storage import lock, piece
+from twoscale_mpi.storage import piece
 
 
 def test_a_moved_folder_opens_with_plain_h5py(small_runs, solver, tmp_path):
@@ -16,7 +16,7 @@ def test_a_moved_folder_opens_with_plain_h5py(small_runs, solver, tmp_path):
     assert run.times.tolist() == [0, 4, 8, 12]
     with h5py.File(run.path / "trajectory.h5") as file:
         about = file["parameters"].attrs
-        assert (about["seed"], about["format_version"], about["ranks"]) == (7, 1, 1)
+        assert (about["seed"], about["format_version"], about["ranks"]) == (7, piece.FORMAT_VERSION, 1)
         assert "R_s = 0.06" in about["case"]
         assert json.loads(about["versions"])["numpy"] == np.__version__
         for number, frame in enumerate(run):
@@ -38,7 +38,9 @@ def test_the_index_follows_h5md(small_runs):
             ("particles/trajectory/box", "boundary"),
         ):
             assert file[group].attrs.get_id(name).dtype.kind == "S"  # fixed-length strings
-        particles = file["particles/trajectory"]
+        particles, units = file["particles/trajectory"], file["h5md/modules/units"].attrs
+        assert (units["version"].tolist(), units["system"]) == ([1, 0], "MDAnalysis")
+        assert particles["position/value"].attrs.get_id("unit").get_type().get_cset() == h5py.h5t.CSET_ASCII
         for name in ("step", "time"):  # hard links
             assert particles[f"box/edges/{name}"] == particles[f"image/{name}"] == particles[f"position/{name}"]
 
@@ -109,12 +111,8 @@ def test_an_existing_run_is_replaced_only_when_asked(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-def test_a_folder_in_use_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "_SECONDS_FOR_A_DYING_JOB", 0.0)
+def test_a_folder_that_another_job_has_used_since_is_refused(tmp_path):
     first = ts.Simulation(small_case(), tmp_path)
-    for how in ({"resume": True}, {"overwrite": True}):
-        with pytest.raises(ts.InputError, match="in use by another job"):
-            ts.Simulation(small_case(), tmp_path, **how)
     first.run(until=1)
     final_frame(small_case(), out=tmp_path, resume=True)
     with pytest.raises(ts.InputError, match="another job has changed"):
@@ -133,16 +131,6 @@ def test_running_in_stages_past_the_end(tmp_path, small_runs, solver):
 
 def test_a_newer_format_is_refused(small_runs, tmp_path):
     header = json.loads((small_runs["particles"] / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps(header | {"format_version": 2}))
+    (tmp_path / "run.json").write_text(json.dumps(header | {"format_version": piece.FORMAT_VERSION + 1}))
     with pytest.raises(ts.InputError, match="Upgrade"):
         ts.open_run(tmp_path)
-
-
-def test_an_hdf5_too_old_to_turn_locking_off(tmp_path, monkeypatch):
-    def old_file(*arguments, real=h5py.File, **options):
-        if "locking" in options:
-            raise ValueError("HDF5 version >= 1.12.1 or 1.10.x >= 1.10.7 required for file locking options")
-        return real(*arguments, **options)
-
-    monkeypatch.setattr(h5py, "File", old_file)
-    assert_same_frame(final_frame(small_case(), out=tmp_path), ts.open_run(tmp_path)[-1])

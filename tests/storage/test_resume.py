@@ -1,6 +1,7 @@
 import errno
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 from support import ROOT, assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
@@ -37,7 +38,8 @@ def test_stopping_after_every_step_changes_nothing(tmp_path, integrator):
 
 def flip_a_bit(path):
     content = bytearray(path.read_bytes())
-    content[len(content) * 2 // 3] ^= 1
+    with h5py.File(path) as file:
+        content[file.get("positions", file.get("density")).id.get_offset() + 100] ^= 1
     path.write_bytes(content)
 
 
@@ -159,3 +161,20 @@ def test_another_initial_file_of_the_same_name_is_noticed(tmp_path):
     (tmp_path / "start.csv").write_text("0.1,0.3")
     with pytest.raises(ts.InputError, match=r"initial\.path"):
         one_step(case, tmp_path / "run")
+
+
+@pytest.mark.parametrize("loss", [lambda path: path.write_bytes(b"?"), lambda path: path.unlink()], ids=["bad", "gone"])
+def test_a_run_with_no_state_left_is_not_started_again_unasked(tmp_path, case, loss):
+    ts.Simulation(case, tmp_path).run(until=4)
+    for path in tmp_path.glob("*/*.h5"):
+        loss(path)
+    before = sorted(tmp_path.rglob("*"))
+    with pytest.raises(ts.RunError, match=r"Nothing was changed.*--overwrite"):
+        ts.Simulation(case, tmp_path, resume=True)
+    assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_a_checkpoint_serves_when_the_only_frame_is_damaged(tmp_path, case):
+    one_step(case, tmp_path)
+    (tmp_path / "frames/frame-000000.h5").write_bytes(b"?")
+    assert ts.Simulation(case, tmp_path, resume=True).frame().step == 1

@@ -18,9 +18,8 @@ from twoscale_mpi.analysis.pattern import Pattern, classify
 from twoscale_mpi.analysis.structure import Structure, average, structure_function
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.storage.frame import Frame
-from twoscale_mpi.storage.journal import read_records
-from twoscale_mpi.storage.layout import Layout
-from twoscale_mpi.storage.reader import Run, choose_frame, open_run
+from twoscale_mpi.storage.journal import as_series
+from twoscale_mpi.storage.reader import Run, choose_frame, open_run, records_of
 
 Table = dict[str, NDArray[Any]]
 
@@ -57,6 +56,7 @@ class Analysis:
         observed = _observed_at(self.run, self.frame.time)
         return {
             "time": self.frame.time,
+            "R_s": self.frame.R_s,
             "pattern": pattern.label,
             "contrast": pattern.contrast,
             "long_share": pattern.long_share,
@@ -122,7 +122,7 @@ def analyze(
     frame = run[int(np.searchsorted(run.times, end, side="right")) - 1]
     start = frame.time / 2 if start is None else start
     modes = modes_of(run.case)
-    records = (record for record in read_records(Layout(run.path).observables) if start <= record["time"] <= end)
+    records = (record for record in records_of(run) if start <= record["time"] <= end)
     found = {record["time"]: recorded_structure(modes, record) for record in records}
     for number, time in enumerate(run.times.tolist()):
         if start <= time <= end and time not in found:
@@ -135,14 +135,11 @@ def analyze(
 
 
 def scalar_observables(run: Run) -> Table:
-    series: dict[str, list[float]] = {}
-    for record in read_records(Layout(run.path).observables):
-        for name, value in record.items():
-            if not isinstance(value, list):
-                series.setdefault(name, []).append(math.nan if value is None else value)
-    return {name: np.array(values) for name, values in series.items()}
+    return as_series(
+        {name: value for name, value in record.items() if not isinstance(value, list)} for record in records_of(run)
+    )
 
 
 def _observed_at(run: Run | None, time: float) -> dict[str, Any]:
-    records = read_records(Layout(run.path).observables) if run is not None else ()
-    return next((record for record in records if record["time"] == time), {})
+    records = records_of(run) if run is not None else ()
+    return {name: value for record in records if record["time"] == time for name, value in record.items()}

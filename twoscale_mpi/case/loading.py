@@ -9,9 +9,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from twoscale_mpi.case.schema import BUILT_IN_RESPONSES, Case, Section
+from twoscale_mpi.case.schema import Case, Section
 from twoscale_mpi.case.text import read_toml
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.names import BUILT_IN_RESPONSES
 
 RESOLVED_CASE = "resolved-case.toml"  # in each run's folder
 PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets").glob("*.toml"))}
@@ -32,7 +33,7 @@ _DISPLACES = {
     "output.times": ("output.every", "output.per_decade", "output.first"),
     "output.per_decade": ("output.every", "output.times"),
 }
-_INITIAL_DETAILS = ("initial.width", "initial.height", "initial.path", "initial.frame")
+_INITIAL_DETAILS = ("initial.width", "initial.height", "initial.path", "initial.frame", "initial.holds")
 
 Settings = dict[str, Any]
 

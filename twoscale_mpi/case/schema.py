@@ -1,18 +1,19 @@
 """The keys of a case, their limits, and what follows from them. Lengths and times are in any one unit."""
 
+import json
 import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from twoscale_mpi.model.neighbourhood import ball_volume
+from twoscale_mpi.names import BUILT_IN_RESPONSES
 
 MOST_PARTICLES = 2**40
 MOST_STEPS = 2**53
 MOST_FRAMES = 100_000
 MOST_OBSERVATIONS = 1_000_000
 MOST_RADII_ACROSS_BOX = 1e7
-BUILT_IN_RESPONSES = ("tanh", "ramp")
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -29,7 +30,7 @@ def _response(value: Any) -> Any:
     if _word(value) in BUILT_IN_RESPONSES:
         return _word(value)
     if not isinstance(value, str) or not value.rpartition(":")[0].lower().endswith(".py"):
-        raise ValueError('must be "tanh", "ramp" or "my_file.py:my_g"')
+        raise ValueError(f'must be {", ".join(map(json.dumps, BUILT_IN_RESPONSES))} or "my_file.py:my_g"')
     return value
 
 
@@ -105,6 +106,10 @@ class Initial(Section):
     height: Positive | None = Field(default=None, description="pulse: its density; left out: it holds the population")
     path: str | None = Field(default=None, description="file: a .npy, a CSV of positions, or another run's folder")
     frame: Whole | None = Field(default=None, description="file: which frame of that run; left out: the last")
+    holds: Annotated[Literal["positions", "density"], Word] | None = Field(
+        default=None, description='file: what a .npy holds, "positions" or "density"; left out: told by its shape'
+    )
+    _is_read: bool = False  # whether the file has set the population already
 
 
 class Output(Section):
@@ -169,6 +174,17 @@ def filled_in(case: Case, section: str, **values: Any) -> Case:
     return case.model_copy(update={section: getattr(case, section).model_copy(update=values)})
 
 
+def with_file_read(case: Case) -> Case:
+    """A copy that knows that its population is that of its initial file."""
+    case = filled_in(case, "initial")
+    case.initial._is_read = case.initial.kind == "file"
+    return case
+
+
+def has_unread_file(case: Case) -> bool:
+    return case.initial.kind == "file" and not case.initial._is_read
+
+
 def _check_geometry(case: Case) -> None:
     model, domain = case.model, case.domain
     for key, values in (("domain.L", domain.box), ("continuum.cells", case.grid)):
@@ -203,7 +219,7 @@ def _check_population(case: Case) -> None:
 
 def _check_initial(case: Case) -> None:
     initial = case.initial
-    for key, kind in (("width", "pulse"), ("height", "pulse"), ("path", "file"), ("frame", "file")):
+    for key, kind in (("width", "pulse"), ("height", "pulse"), ("path", "file"), ("frame", "file"), ("holds", "file")):
         if getattr(initial, key) is not None and initial.kind != kind:
             raise ValueError(
                 f'initial.{key} has no effect with initial.kind = "{initial.kind}". '

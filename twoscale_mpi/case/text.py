@@ -1,12 +1,14 @@
 """Text files as editors and spreadsheets really save them."""
 
 import codecs
+import contextlib
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
-from twoscale_mpi.errors import InputError
+from twoscale_mpi.errors import InputError, unreadable
 
 LARGEST_TOML = 4 * 2**20
 _MARKS = (
@@ -22,7 +24,8 @@ TYPOGRAPHY = str.maketrans(
 )
 
 
-def open_text(path: Path) -> TextIO:
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
     """Opens UTF-8, UTF-16 or UTF-32, marked or not, with any line ends.
 
     Bytes of a legacy code page become U+FFFD: harmless in a comment or a title, an error in a number.
@@ -33,9 +36,10 @@ def open_text(path: Path) -> TextIO:
         encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
         if encoding == "utf-8-sig" and head.count(0) > len(head) / 4:
             encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        return open(path, encoding=encoding, errors="replace")
+        with open(path, encoding=encoding, errors="replace") as text:
+            yield text
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+        raise unreadable(path, error) from error
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO, cast
 
 from twoscale_mpi.cli.arguments import PARALLEL_COMMANDS, build_parser
-from twoscale_mpi.errors import BAD_INPUT, FAILED, FINISHED, InputError, RunError
+from twoscale_mpi.errors import BAD_INPUT, FAILED, FINISHED, InputError, RunError, disk_failure
 from twoscale_mpi.parallel.failure import end_job
 from twoscale_mpi.parallel.launch import launched_rank, world
 from twoscale_mpi.parallel.stopping import StopRequest
@@ -55,11 +55,13 @@ def _record(status: int) -> None:
     from twoscale_mpi.storage.files import write_text
 
     team, path = world(), os.environ.get("TWOSCALE_STATUS_FILE")
-    team.wait_asleep()  # a launcher may kill the root as soon as another rank exits
+    # Collective even with no file: a launcher may kill the root as soon as another rank exits.
     team.on_root(lambda: write_text(Path(path), f"{status}\n") if path else None)
 
 
 def _describe(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, OSError):
+        error = disk_failure("use", error.filename or "a file", error)
     if isinstance(error, InputError | RunError):
         return BAD_INPUT if isinstance(error, InputError) else FAILED, f"twoscale: error: {error}"
     if isinstance(error, KeyboardInterrupt):
@@ -80,10 +82,10 @@ def _silence(is_silent: bool) -> Iterator[None]:
 
 
 class _Stream:
-    """A run goes on, and keeps its exit status, when the reader of its output has gone."""
+    """A run goes on when the reader of its output has gone, or its log cannot be written. Lost results fail."""
 
     def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
+        self._stream, self._has_results = stream, stream is sys.stdout
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
@@ -92,8 +94,10 @@ class _Stream:
         try:
             self._stream.write(text)
             self._stream.flush()
-        except BrokenPipeError:
+        except OSError as error:
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+            if self._has_results and not isinstance(error, BrokenPipeError):
+                raise disk_failure("write", "the standard output", error) from error
         return len(text)
 
 

@@ -111,6 +111,7 @@ def _add_subject(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--box", type=positive, nargs="+", metavar="L", help="for a file: the box's side, or Lx Ly")
     parser.add_argument("--dim", type=int, choices=(1, 2), default=2, help="for a file (default: 2)")
     parser.add_argument("--R_s", type=positive, help="for a file: about a cluster's diameter (default: L / 20)")
+    parser.add_argument("--holds", choices=("positions", "density"), help="for a .npy whose shape fits both")
     _add_frame_choice(parser, "the last")
 
 

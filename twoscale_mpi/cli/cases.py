@@ -33,12 +33,11 @@ def init(options: Namespace) -> int:
 
 def stability(options: Namespace) -> int:
     from twoscale_mpi.case.physics import linear_theory
+    from twoscale_mpi.parallel.team import Team
+    from twoscale_mpi.storage.sources import open_initial
 
     case = load_case(options.case, parse_assignments(options.set))
     if case.initial.kind == "file":  # it sets the density
-        from twoscale_mpi.parallel.team import Team
-        from twoscale_mpi.storage.sources import open_initial
-
         case, _ = open_initial(case, Team())
     if options.diagram and not options.plot:
         raise InputError("--diagram needs a file to draw in. Add --plot FILE.png.")

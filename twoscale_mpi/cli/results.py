@@ -15,8 +15,8 @@ from twoscale_mpi.storage.reader import Run, choose_frame, open_run
 def _subject(options: Namespace) -> tuple[Frame, Run | None]:
     path: Path = options.path
     if path.is_dir() or path.name == "trajectory.h5" or not (path.exists() or options.box):
-        if options.box or options.R_s:
-            raise InputError("--box and --R_s are for a file of positions; a run has its own. Leave them out.")
+        if options.box or options.R_s or options.holds:
+            raise InputError("--box, --R_s and --holds are for a file of positions; a run has its own. Leave them out.")
         run = open_run(path)
         return run[choose_frame(run, options.frame, options.time)], run
     if not options.box or len(options.box) > options.dim:
@@ -24,7 +24,7 @@ def _subject(options: Namespace) -> tuple[Frame, Run | None]:
     from twoscale_mpi.storage.sources import load_frame
 
     box = (options.box * options.dim)[: options.dim]
-    return load_frame(path, box, options.R_s or min(box) / 20), None
+    return load_frame(path, box, options.R_s or min(box) / 20, holds=options.holds), None
 
 
 def analyze(options: Namespace) -> int:
@@ -70,6 +70,7 @@ def _in_words(found: dict[str, Any]) -> str:
         "msd": ("mean sq. displ.", "{msd:.4g}"),
     }
     lines |= dict(line for key, line in optional.items() if found[key] is not None)
+    lines["scale"] = "R_s = {R_s:g}"
     if found["states_averaged"] > 1:
         lines["S(k) is the mean"] = "of {states_averaged} states from t = {window_start:g} to {window_end:g}"
     if found["share_of_box_searched"] < 1:
@@ -78,9 +79,9 @@ def _in_words(found: dict[str, Any]) -> str:
 
 
 def info(options: Namespace) -> int:
+    from twoscale_mpi.locks import is_locked
     from twoscale_mpi.planning import in_bytes
     from twoscale_mpi.storage.journal import read_records
-    from twoscale_mpi.storage.lock import is_locked
 
     run = open_run(options.path)
     layout, case = Layout(run.path), run.case

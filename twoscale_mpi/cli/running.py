@@ -18,7 +18,7 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.planning import INTERPRETER_BYTES, check_memory, in_bytes, plan_new_run
 from twoscale_mpi.simulation import Loop, Outcome
 from twoscale_mpi.solver import Plan
-from twoscale_mpi.storage.files import writing
+from twoscale_mpi.storage.files import reading, writing
 from twoscale_mpi.storage.layout import Layout
 from twoscale_mpi.storage.piece import way_of_writing
 
@@ -40,12 +40,14 @@ def run(options: Namespace) -> int:
         if team.is_root and not options.out:
             shutil.rmtree(folder, ignore_errors=True)  # made just now, for this run
         raise
-    team.on_root(lambda: _announce(loop, folder))
-    with progress(loop.solver.time, loop.case.time.end, team.is_root) as report:
-        outcome = loop.run(None, options.stop, report)
+    try:
+        team.on_root(lambda: _announce(loop, folder))
+        with progress(loop.solver.time, loop.case.time.end, team.is_root) as report:
+            outcome = loop.run(None, options.stop, report)
+    finally:
+        loop.release()
     loop.close()
-    if team.is_root:
-        _conclude(loop, outcome, Layout(folder))
+    team.on_root(lambda: _conclude(loop, outcome, Layout(folder)), is_long=True)
     return RESUMABLE if outcome.stopped_by else FINISHED
 
 
@@ -77,7 +79,8 @@ def _announce(loop: Loop, folder: Path) -> None:
     team.log.info("writing %s with %s", folder, way_of_writing(team))
     if loop.resumed_from:
         team.log.info("resuming at t = %g, from %s", loop.solver.time, loop.resumed_from.path.name)
-    needed, free = _disk_needed(loop.plan, loop.solver.time)[1], shutil.disk_usage(folder).free
+    with reading(folder):
+        needed, free = _disk_needed(loop.plan, loop.solver.time)[1], shutil.disk_usage(folder).free
     if needed > free:
         team.log.warning(
             "the output needs about %s, but %s is free; save fewer frames", in_bytes(needed), in_bytes(free)

@@ -13,7 +13,7 @@ from twoscale_mpi.parallel.launcher import launcher_command
 
 def sweep(options: Namespace) -> int:
     from twoscale_mpi.case.loading import parse_assignments
-    from twoscale_mpi.studies.batch import run_all
+    from twoscale_mpi.studies.batch import run_all, with_inputs
     from twoscale_mpi.studies.sweep import read_sweep, summarise
 
     team = world()
@@ -22,13 +22,14 @@ def sweep(options: Namespace) -> int:
         raise InputError(f"--part {options.part}: write I/N with I from 0 to N - 1, as in --part 0/8.")
     grid = team.on_root(lambda: read_sweep(options.file, parse_assignments(options.set)))
     folder = options.out or Path("runs", options.file.stem)
-    mine = grid.points[int(part[1]) :: int(part[2])]
+    share = slice(int(part[1]), None, int(part[2]))
     if options.dry_run:
         if team.is_root:
-            print(*(f"{folder / point.name} {point.problem or ''}".rstrip() for point in mine), sep="\n")
+            print(*(f"{folder / point.name} {point.problem or ''}".rstrip() for point in grid.points[share]), sep="\n")
         return FINISHED
-    results = run_all(mine, folder, team, options.ranks_per_run, options.stop)
-    team.on_root(lambda: print(summarise(grid, folder), flush=True))
+    grid = grid._replace(points=team.on_root(lambda: with_inputs(grid.points)))
+    results = run_all(grid.points, folder, team, options.ranks_per_run, options.stop, share)
+    team.on_root(lambda: print(summarise(grid, folder), flush=True), is_long=True)
     return RESUMABLE if "unfinished" in results else FAILED if "failed" in results else FINISHED
 
 
@@ -50,7 +51,7 @@ def reproduce(options: Namespace) -> int:
         print(f"report: {write_report(runs)}", flush=True)
 
     team.log.info("drawing the figures")
-    team.on_root(report)
+    team.on_root(report, is_long=True)
     return FINISHED
 
 

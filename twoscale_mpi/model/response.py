@@ -1,5 +1,6 @@
 """The response g(u): an organism's diffusivity, in units of D0, at the drive u = a - b rho_s + c rho_l."""
 
+import contextlib
 import copy
 import logging
 import types
@@ -11,39 +12,28 @@ from numba.extending import register_jitable
 from numpy.typing import ArrayLike
 
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.model import curves
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.numerics.elementary import exp
-from twoscale_mpi.numerics.jit import kernel
 
 # Writes g(u) into its second argument, which may be the first. Both are flat and contiguous.
 Curve = Callable[[Floats, Floats], None]
-
-
-@kernel
-def _tanh(u: Floats, g: Floats) -> None:
-    # (1 + tanh(2u - 1)) / 2, in a form that keeps its precision at g = 1e-20.
-    if u.ctypes.data == g.ctypes.data:  # in place, the loop only vectorises when it names one array
-        for i in range(len(g)):
-            g[i] = 1.0 / (1.0 + exp(2.0 - 4.0 * g[i]))
-    else:
-        for i in range(len(g)):
-            g[i] = 1.0 / (1.0 + exp(2.0 - 4.0 * u[i]))
-
-
-def _ramp(u: Floats, g: Floats) -> None:
-    np.clip(u, 0.0, 1.0, out=g)
-
-
-BUILT_IN: dict[str, Curve] = {"tanh": _tanh, "ramp": _ramp}
+Running = Callable[[], contextlib.AbstractContextManager[None]]
 
 
 class Response:
     """g_min + (1 - g_min) g(u), for arrays of any shape."""
 
-    def __init__(self, name: str, g_min: float = 0.0, function: Callable[[float], float] | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        g_min: float = 0.0,
+        function: Callable[[float], float] | None = None,
+        running: Running = contextlib.nullcontext,
+    ) -> None:
+        """`running` gives the surroundings in which a user's `function` finds its modules."""
         self.name, self.g_min = name, g_min
         self.is_built_in = function is None
-        self._curve = BUILT_IN[name] if function is None else _users_curve(name, function)
+        self._curve: Curve = getattr(curves, name) if function is None else _users_curve(name, function, running)
 
     def __call__(self, u: ArrayLike, out: Floats | None = None) -> Floats:
         """`out` must be contiguous, and may be `u`. A user's g that misbehaves raises `InputError`."""
@@ -63,7 +53,7 @@ class Response:
     def slope(self, u: ArrayLike) -> Floats:
         """g'(u). A central difference unless g is tanh, so at a kink it is the mean of both sides."""
         drive = np.asarray(u, dtype=np.float64)
-        if self._curve is _tanh:
+        if self._curve is curves.tanh:
             decay = np.exp(-np.abs(2.0 - 4.0 * drive))
             return (1.0 - self.g_min) * 4.0 * decay / (1.0 + decay) ** 2
         h = 2.0**-18 * np.maximum(1.0, np.abs(drive))
@@ -82,9 +72,11 @@ def _apply(function: Callable[[float], float]) -> Callable[[Floats, Floats], int
     return until_invalid
 
 
-def _users_curve(name: str, function: Callable[[float], float]) -> Curve:
+def _users_curve(name: str, function: Callable[[float], float], running: Running) -> Curve:
     try:
-        apply = numba.njit("intp(float64[::1], float64[::1])")(_apply(_compiled(function)))
+        with running():
+            apply = numba.njit("intp(float64[::1], float64[::1])")(_apply(_compiled(function)))
+        running = contextlib.nullcontext
     except Exception as error:  # Numba reports unsupported code through many types
         cause = next((line for line in str(error).splitlines()[1:] if line.strip()), type(error).__name__)
         logging.getLogger("twoscale_mpi").warning(
@@ -96,8 +88,9 @@ def _users_curve(name: str, function: Callable[[float], float]) -> Curve:
 
     def curve(u: Floats, g: Floats) -> None:
         try:
-            bad = apply(u, g)
-            value = function(float(u[bad])) if bad >= 0 else None
+            with running():
+                bad = apply(u, g)
+                value = function(float(u[bad])) if bad >= 0 else None
         except Exception as error:
             raise InputError(
                 f"model.response: {name} raised {type(error).__name__}: {error}. "

@@ -6,13 +6,14 @@ one process compiles. No kernel uses `fastmath`: results must not depend on how 
 """
 
 import contextlib
-import fcntl
 import functools
 import hashlib
 import inspect
 import logging
 import os
+import pickle
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -22,11 +23,31 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import intrinsic
 
+from twoscale_mpi.errors import RunError
+from twoscale_mpi.locks import in_turn
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Without Numba's runtime a kernel cannot allocate, and in return pays for no reference counting.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
+_NEWEST_TRIED = "0.68"
+_decorating, _compiling = threading.Lock(), threading.RLock()
 # In a kernel these are conversions. An unsigned index spares the check for a negative one.
 signed, unsigned = cast(Callable[[Any], int], np.int64), cast(Callable[[Any], int], np.uint64)
+
+
+@contextlib.contextmanager
+def numba_failures() -> Iterator[None]:
+    """The kernels use parts of Numba that it does not promise to keep."""
+    try:
+        yield
+    except (RunError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise RunError(
+            f"the kernels cannot be built with Numba {numba.__version__} ({cause}). "
+            f"Install one that they were tried with: `pip install 'numba=={_NEWEST_TRIED}.*'`."
+        ) from error
 
 
 def helper(function: Function) -> Function:
@@ -46,18 +67,21 @@ def stay_out_of_line(_: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk."""
-    root = cache_root()
-    if root is None:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
-    folder = root / _fingerprint(Path(inspect.getfile(function)).parent)
-    # Numba reads this setting while it decorates.
-    users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_setting
+    root, source = cache_root(), Path(inspect.getfile(function))
+    folder = root and root / _fingerprint(source.parent)
+    with _decorating, numba_failures():
+        # Numba reads this setting while it decorates.
+        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+        try:
+            compiled = numba.njit(cache=bool(folder), **_OPTIONS)(function)
+        except (RuntimeError, OSError):  # the folder has stopped being writable
+            compiled, folder = numba.njit(**_OPTIONS)(function), None
+        finally:
+            numba.config.CACHE_DIR = users_setting
     if hasattr(compiled, "compile"):
-        compiled.compile = _one_at_a_time(compiled.compile, folder, function.__name__)
+        # Before 0.68, Numba drops what it has cached when a source's time changes.
+        stem = folder and folder / f"{function.__name__}-{source.stat().st_mtime_ns}"
+        compiled.compile = functools.partial(_compile_in_turn, compiled, compiled.compile, stem)
     return cast(Function, compiled)
 
 
@@ -98,19 +122,21 @@ def _fingerprint(package: Path) -> str:
     return f"{package.name}-{digest.hexdigest()[:16]}"
 
 
-def _one_at_a_time(compile_or_load: Callable[[Any], Any], folder: Path, name: str) -> Callable[[Any], Any]:
-    def guarded(signature: Any) -> Any:
-        cached = folder / f"{name}-{hashlib.sha256(str(signature).encode()).hexdigest()[:12]}.cached"
-        if not cached.exists():
-            with _compiler_lock(folder.parent):
-                if not cached.exists():
-                    _announce()
-                    result = compile_or_load(signature)
-                    cached.touch()
-                    return result
-        return compile_or_load(signature)
-
-    return guarded
+def _compile_in_turn(compiled: Any, compile_or_load: Callable[[Any], Any], stem: Path | None, signature: Any) -> Any:
+    with _compiling, numba_failures():
+        try:
+            cached = stem and Path(f"{stem}-{hashlib.sha256(str(signature).encode()).hexdigest()[:12]}.cached")
+            if cached and not cached.exists():
+                with _compiler_lock(cached.parents[1]):
+                    if not cached.exists():
+                        _announce()
+                        result = compile_or_load(signature)
+                        cached.touch()
+                        return result
+            return compile_or_load(signature)
+        except (OSError, EOFError, pickle.UnpicklingError):  # a cache that is full or broken only costs time
+            compiled._cache.disable()
+            return compile_or_load(signature)
 
 
 @functools.cache
@@ -127,9 +153,7 @@ def _compiler_lock(root: Path) -> Iterator[None]:
     if root in _held:
         yield
         return
-    with open(root / "lock", "a") as lock:
-        with contextlib.suppress(OSError):  # some network mounts have no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
+    with in_turn(root / "lock"):
         _held.add(root)
         try:
             yield

@@ -43,7 +43,7 @@ def end_job(report: Callable[[str], None], status: int, is_root: bool = True) ->
             report("")
         return
     comm = mpi.COMM_WORLD
-    if _have_all_failed(comm):
+    if have_all_failed(comm, _SECONDS_FOR_ALL_TO_FAIL):
         if comm.rank == 0:
             report("")
         return
@@ -56,9 +56,9 @@ def end_job(report: Callable[[str], None], status: int, is_root: bool = True) ->
     comm.Abort(status)
 
 
-def _have_all_failed(comm: Any) -> bool:
+def have_all_failed(comm: Any, patience: float) -> bool:
     """A barrier with a time limit. It is made of plain messages, since the others may be in any collective."""
-    deadline = time.monotonic() + _SECONDS_FOR_ALL_TO_FAIL
+    deadline = time.monotonic() + patience
     for distance in (2**n for n in range((comm.size - 1).bit_length())):
         sent = comm.Isend(b"", (comm.rank + distance) % comm.size, _ROLL_CALL)
         heard = comm.Irecv(bytearray(), (comm.rank - distance) % comm.size, _ROLL_CALL)

@@ -1,15 +1,26 @@
-"""mpi4py-fft's FFTW bindings, which are optional."""
+"""Plans of the FFTW library that mpi4py-fft was built with. Both are optional.
 
-import contextlib
+Importing mpi4py-fft starts MPI. A lone process is better off without: that can abort it, for want of a network or
+inside a SLURM step, and stops it from running mpiexec. So the plans are made through FFTW's own interface.
+"""
+
+import ctypes
 import functools
-import importlib
 import importlib.metadata
 import importlib.util
-import sys
-from types import ModuleType, SimpleNamespace
+import math
+import weakref
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from twoscale_mpi.errors import RunError
+
+# ESTIMATE, since timing the plans would change the bits from run to run; and DESTROY_INPUT.
+_FLAGS = 1 << 6 | 1 << 0
+_ALIGNMENT = 64
 
 
 def has_fftw() -> bool:
@@ -26,33 +37,52 @@ def require_fftw() -> None:
 
 def fftw_version() -> str:
     require_fftw()
-    load_fftw()
+    _libraries()
     return importlib.metadata.version("mpi4py-fft")
 
 
 @functools.cache
-def load_fftw() -> Any:
-    if "mpi4py.MPI" not in sys.modules:
-        with contextlib.suppress(AttributeError):  # a release that wants more of MPI than the stand-in has
-            return _load_without_starting_mpi()
-    return importlib.import_module("mpi4py_fft.fftw")
-
-
-def _load_without_starting_mpi() -> ModuleType:
-    """Importing the package starts MPI, which its serial plans do not use.
-
-    A lone process is better off without: starting MPI can abort it, for want of a network or inside a SLURM
-    step, and stops it from running mpiexec. So the plans are imported beside stand-ins, and no trace is left.
-    """
+def _libraries() -> tuple[Any, Any]:
+    """FFTW twice: holding Python's lock, since its planner is not safe for threads; and free of it."""
     spec = importlib.util.find_spec("mpi4py_fft")
     assert spec is not None
-    real = sys.modules.get("mpi4py")
-    stand_in: Any = SimpleNamespace(MPI=SimpleNamespace(COMM_WORLD=None))
-    sys.modules.update(mpi4py=stand_in, mpi4py_fft=importlib.util.module_from_spec(spec))
     try:
-        return importlib.import_module("mpi4py_fft.fftw")
-    finally:
-        for name in [name for name in sys.modules if name.partition(".")[0] == "mpi4py_fft"]:
-            del sys.modules[name]
-        del sys.modules["mpi4py"]
-        sys.modules.update({"mpi4py": real} if real else {})
+        extension = str(next(Path(spec.origin or "").parent.glob("fftw/fftw_xfftn*.so")))
+        planner, runner = ctypes.PyDLL(extension), ctypes.CDLL(extension)
+    except (OSError, StopIteration) as error:
+        raise RunError(
+            f"mpi4py-fft's FFTW cannot be loaded ({error or 'it has none'}). "
+            "Load the modules that it was built with, or install it again."
+        ) from error
+    for kind in ("", "_r2c", "_c2r"):
+        getattr(planner, f"fftw_plan_guru_dft{kind}").restype = ctypes.c_void_p
+    planner.fftw_destroy_plan.restype = runner.fftw_execute.restype = None
+    return planner, runner
+
+
+def aligned_zeros(shape: tuple[int, int], dtype: type) -> NDArray[Any]:
+    """FFTW chooses its plan, and so the bits, by alignment too."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+class FftwPlan:
+    """Calling it transforms each line of `source` into `target`, unnormalised. `source` may be destroyed."""
+
+    def __init__(self, source: NDArray[Any], target: NDArray[Any], is_forward: bool) -> None:
+        planner, runner = _libraries()
+        kind = "_r2c" if source.dtype == float else "_c2r" if target.dtype == float else ""
+        along = (ctypes.c_int * 3)(max(source.shape[1], target.shape[1]), 1, 1)  # a count, and the two strides
+        across = (ctypes.c_int * 3)(len(source), source.shape[1], target.shape[1])
+        self._arrays = [array.ctypes.data_as(ctypes.c_void_p) for array in (source, target)]
+        sign = () if kind else (-1 if is_forward else 1,)
+        make = getattr(planner, f"fftw_plan_guru_dft{kind}")
+        self._plan = ctypes.c_void_p(make(1, along, 1, across, *self._arrays, *sign, _FLAGS))
+        if not self._plan:
+            raise RunError(f"FFTW has no plan for lines of {along[0]} cells. Change continuum.cells.")
+        self._execute = runner.fftw_execute
+        weakref.finalize(self, planner.fftw_destroy_plan, self._plan)
+
+    def __call__(self) -> None:
+        self._execute(self._plan)

@@ -45,4 +45,5 @@ class StopRequest:
     def _note(self, number: int, _: FrameType | None) -> None:
         if number == self.signal == signal.SIGINT:
             raise KeyboardInterrupt
-        self.signal = number
+        if self.signal != signal.SIGINT:
+            self.signal = number

@@ -11,12 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from twoscale_mpi.errors import InputError, RunError, this_host
+from twoscale_mpi.errors import InputError, RunError, disk_failure, this_host
 
 Result = TypeVar("Result")
 # MPI counts are 32-bit, so longer messages go in pieces.
 LONGEST_MESSAGE = 2**30
-_SILENT = logging.Logger("silent", level=logging.CRITICAL + 1)
+SILENT = logging.Logger("silent", level=logging.CRITICAL + 1)
 
 
 def load_mpi() -> Any:
@@ -43,7 +43,7 @@ class Team:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.is_root = self.rank == 0
-        self.log = logging.getLogger("twoscale_mpi") if self.is_root else _SILENT  # says things once
+        self.log = logging.getLogger("twoscale_mpi") if self.is_root else SILENT  # says things once
         self.bytes_sent = self.messages_sent = 0
 
     @property
@@ -88,9 +88,11 @@ class Team:
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """If the block raises on any rank, it raises on all. The block itself must not communicate."""
-        error = None
+        error: Exception | None = None
         try:
             yield
+        except OSError as caught:
+            error = disk_failure("use", caught.filename or "a file", caught)
         except Exception as caught:
             error = caught
         self.raise_any(error)
@@ -105,12 +107,16 @@ class Team:
         shared = self._comm.bcast(_portable(error), root=first) if self.size > 1 else None
         raise error if error is not None and first == self.rank else shared or RunError("a rank failed")
 
-    def on_root(self, action: Callable[[], Result]) -> Result:
+    def on_root(self, action: Callable[[], Result], is_long: bool = False) -> Result:
         """Runs `action` on the root alone; every rank gets its small result, or its error."""
         result: Any = None
         with self.together():
-            if self.is_root:
-                result = action()
+            try:
+                if self.is_root:
+                    result = action()
+            finally:
+                if is_long:
+                    self.wait_asleep()
         shared: Result = self.share(result)
         return shared
 
@@ -168,13 +174,13 @@ class Team:
         if self._comm is not None:
             self._comm.Free()
 
-    def ranks_on_this_node(self) -> int:
+    def sum_on_this_node(self, values: ArrayLike) -> NDArray[Any]:
         if self.size == 1:
-            return 1
-        node = self._comm.Split_type(load_mpi().COMM_TYPE_SHARED)
-        count: int = node.size
-        node.Free()
-        return count
+            return np.array(values)
+        node = Team(self._comm.Split_type(load_mpi().COMM_TYPE_SHARED))
+        total = node.sum(values)
+        node.free()
+        return total
 
 
 def _pieces(array: NDArray[Any]) -> list[NDArray[np.uint8]]:

@@ -1,6 +1,6 @@
 """Periodic convolution on slabs: one forward and one backward transform.
 
-The 1D transforms are mpi4py-fft's FFTW plans, run on a few lines at a time so that they stay in cache, and
+The 1D transforms are FFTW's plans, run on a few lines at a time so that they stay in cache, and
 each column goes forward, is multiplied and comes back in one visit. Between rows and columns, each pair of
 ranks swaps one contiguous message. The plans are the same on any number of ranks, and so are the bits.
 """
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.jit import kernel
-from twoscale_mpi.parallel.fftw import has_fftw, load_fftw
+from twoscale_mpi.parallel.fftw import FftwPlan, aligned_zeros, has_fftw
 from twoscale_mpi.parallel.team import Team
 
 Waves = NDArray[np.complex128]
@@ -35,14 +35,10 @@ class _Lines:
         self.count = count
         shape, dtype = (count, length), float if is_real else complex
         if use_fftw:
-            fftw = load_fftw()
-            # FFTW_MEASURE would choose plans by timing them, and so change the bits from run to run.
-            flags = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
-            there, back = (fftw.rfftn, fftw.irfftn) if is_real else (fftw.fftn, fftw.ifftn)
-            self.space = fftw.aligned(shape, dtype=dtype, fill=0)
-            self.forward = plan = there(self.space, axes=(1,), flags=flags)
-            self.waves = plan.output_array
-            self.backward = back(self.waves, s=(length,), axes=(1,), flags=flags, output_array=self.space)
+            self.space = aligned_zeros(shape, dtype)
+            self.waves = aligned_zeros((count, length // 2 + 1) if is_real else shape, complex)
+            self.forward = FftwPlan(self.space, self.waves, is_forward=True)
+            self.backward = FftwPlan(self.waves, self.space, is_forward=False)
         else:
             from scipy import fft
 

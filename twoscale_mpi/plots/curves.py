@@ -51,6 +51,8 @@ def draw_profile(axes: Axes, profile: Profile | None) -> None:
 
 def draw_series(axes: Axes, observables: dict[str, NDArray[Any]], name: str) -> None:
     time, values = observables.get("time", np.zeros(0)), observables.get(name, np.zeros(0))
+    if len(values) != len(time):  # never recorded
+        time = values
     later = time[time > 0]
     if len(later) > 2 and later[-1] > 5 * np.median(later):  # saved at log-spaced times
         axes.set_xscale("log")

@@ -1,16 +1,19 @@
 """A run as an MP4 or a GIF, with one colour scale throughout."""
 
-from collections.abc import Sequence
+import contextlib
+import os
+import subprocess
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import imageio_ffmpeg
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from twoscale_mpi.errors import RunError
 from twoscale_mpi.plots.canvas import format_of
 from twoscale_mpi.plots.states import View, draw_state, value_range
-from twoscale_mpi.storage.files import replacing
+from twoscale_mpi.storage.files import DISK_ERRORS, replacing
+from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.reader import Run
 
 _SIZE, _DPI = (896, 720), 128
@@ -26,25 +29,30 @@ def write_movie(run: Run, path: Path, field: str, zoom: Sequence[float] | None, 
     figure = Figure(figsize=(_SIZE[0] / _DPI, _SIZE[1] / _DPI), dpi=_DPI)
     canvas = FigureCanvasAgg(figure)
     codec, pixels, options = _ENCODINGS[kind]
+
+    def drawn(frame: Frame) -> bytes:
+        figure.clear()
+        draw_state(figure.add_axes((0.12, 0.1, 0.68, 0.83)), View(frame, zoom), field, limits)
+        canvas.draw()
+        return bytes(canvas.buffer_rgba())
+
     with replacing(path) as temporary:
-        temporary.touch()
-        encoder = imageio_ffmpeg.write_frames(
-            str(temporary.absolute()),
-            _SIZE,
-            "rgba",
-            pixels,
-            fps,
-            None,
-            codec=codec,
-            output_params=[*options, "-f", kind],
-            ffmpeg_log_level="error",
-        )
-        encoder.send(None)
-        for frame in run:
-            figure.clear()
-            draw_state(figure.add_axes((0.12, 0.1, 0.68, 0.83)), View(frame, zoom), field, limits)
-            canvas.draw()
-            encoder.send(bytes(canvas.buffer_rgba()))
-        encoder.close()
-        if not temporary.stat().st_size:
-            raise RunError(f"ffmpeg wrote nothing to {path}. Check the disk, or try the other of .mp4 and .gif.")
+        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-y", "-loglevel", "error", "-f", "rawvideo", "-pix_fmt", "rgba"]
+        command += ["-s", f"{_SIZE[0]}x{_SIZE[1]}", "-r", f"{fps:.2f}", "-i", "-", "-vcodec", codec, "-pix_fmt", pixels]
+        _encode([*command, *options, "-f", kind, str(temporary.absolute())], map(drawn, run))
+
+
+def _encode(command: list[str], images: Iterable[bytes]) -> None:
+    """ffmpeg can exit with 0 after a failed write, so anything that it says counts as a failure too."""
+    with open(os.memfd_create("ffmpeg"), "r+", errors="replace") as complaints:
+        with (
+            contextlib.suppress(BrokenPipeError),
+            subprocess.Popen(command, stdin=subprocess.PIPE, stderr=complaints) as encoder,
+        ):
+            assert encoder.stdin
+            encoder.stdin.writelines(images)
+        complaints.seek(0)
+        said = complaints.read().strip()
+    if said or encoder.wait():
+        number = next((number for number in DISK_ERRORS if os.strerror(number) in said), 0)
+        raise OSError(number, f"ffmpeg failed ({said.splitlines()[0] if said else f'status {encoder.returncode}'})")

@@ -3,28 +3,47 @@
 import contextlib
 import ctypes
 import errno
+import fnmatch
+import functools
 import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
-import h5py
-
-from twoscale_mpi.errors import RunError
+from twoscale_mpi.errors import disk_failure
 
 UNFINISHED = ".unfinished"
+DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ESTALE, errno.EIO, errno.EROFS)
 
 
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turns the system's errors into one that names the file and the cure."""
+def _explained(verb: str, path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cure = "Free some space; a run then continues with --resume." if is_full else "Choose a place you can write to."
-        raise RunError(f"cannot write {path}: {cause}. Earlier data is intact. {cure}") from error
+        raise disk_failure(verb, path, error) from error
+
+
+reading, writing = functools.partial(_explained, "read"), functools.partial(_explained, "write")
+
+
+def exists(path: Path) -> bool:
+    """Unlike `Path.exists` and `Path.glob`, this and `matching` never take a failure for an absence."""
+    with reading(path):
+        try:
+            os.stat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+    return True
+
+
+def matching(folder: Path, pattern: str) -> list[Path]:
+    with reading(folder):
+        try:
+            names = os.listdir(folder)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+    return [folder / name for name in sorted(fnmatch.filter(names, pattern))]
 
 
 def aside(path: Path) -> Path:
@@ -35,8 +54,11 @@ def aside(path: Path) -> Path:
 def commit(temporary: Path, path: Path) -> None:
     _sync(temporary)
     os.replace(temporary, path)
-    with contextlib.suppress(OSError):  # not every file system can sync a folder
+    try:
         _sync(path.parent)
+    except OSError as error:
+        if error.errno in DISK_ERRORS:  # other errors mean that this file system cannot sync a folder
+            raise
 
 
 @contextlib.contextmanager
@@ -68,20 +90,12 @@ def reserve(path: Path, size: int) -> None:
             return
         problem = ctypes.get_errno() if fallocate else 0
         disk = os.fstatvfs(descriptor)
-        if problem not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if problem not in DISK_ERRORS:
             problem = errno.ENOSPC if disk.f_blocks and disk.f_bavail * disk.f_frsize < size else 0
         if problem:
             raise OSError(problem, os.strerror(problem))
     finally:
         os.close(descriptor)
-
-
-def open_hdf5(path: Path, mode: str = "r") -> h5py.File:
-    """Finished files never change, so no lock is needed, and some network mounts have none."""
-    try:
-        return h5py.File(path, mode, locking=False)
-    except (OSError, ValueError):  # this process has it open with a lock, or HDF5 is older than 1.10.7
-        return h5py.File(path, mode)
 
 
 def _sync(path: Path) -> None:

@@ -14,7 +14,7 @@ from twoscale_mpi.storage.piece import row_ranges
 
 @dataclass(frozen=True)
 class Arrays:
-    """A state that is in memory, or mapped to it."""
+    """A state that is in memory."""
 
     columns: Mapping[str, NDArray[Any]]
     time: float = 0.0

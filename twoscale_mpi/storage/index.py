@@ -14,7 +14,7 @@ import numpy as np
 
 from twoscale_mpi import __version__
 from twoscale_mpi.case.writing import to_toml
-from twoscale_mpi.storage import files
+from twoscale_mpi.storage import files, hdf5
 from twoscale_mpi.storage.layout import Header, Layout
 from twoscale_mpi.storage.piece import FORMAT_VERSION, DamagedError, Piece, row_ranges
 
@@ -28,11 +28,12 @@ class Moment(NamedTuple):
 
 def read_moments(layout: Layout, count: int) -> list[Moment]:
     """When the first `count` frames are. The index is only a short cut: it may lag, or be lost."""
-    try:
-        with files.open_hdf5(layout.trajectory) as file:
-            known = list(map(Moment, file["frames/time"][:count].tolist(), file["frames/step"][:count].tolist()))
-    except (OSError, KeyError, RuntimeError):
-        known = []
+    with files.reading(layout.trajectory):
+        try:
+            with hdf5.opened(layout.trajectory) as file:
+                known = list(map(Moment, file["frames/time"][:count].tolist(), file["frames/step"][:count].tolist()))
+        except (FileNotFoundError, hdf5.BadContentError):
+            known = []
     pieces = (Piece(layout.frame(number)) for number in range(len(known), count))
     return known + [Moment(piece.time, piece.step) for piece in pieces]
 
@@ -41,7 +42,7 @@ def write_index(layout: Layout, header: Header, moments: Sequence[Moment], copy_
     """With `copy_to`, writes a file there that holds the data itself."""
     if copy_to is None:
         # Built in memory, because HDF5 does not fail cleanly on a full disk.
-        with h5py.File(files.aside(layout.trajectory), "w", driver="core", backing_store=False) as file:
+        with h5py.File(files.aside(layout.trajectory).name, "w", driver="core", backing_store=False) as file:
             _fill(file, layout, header, moments, _link)
             file.flush()
             image = file.id.get_file_image()
@@ -50,7 +51,7 @@ def write_index(layout: Layout, header: Header, moments: Sequence[Moment], copy_
         return
     with files.replacing(copy_to) as temporary:
         files.reserve(temporary, int(1.5 * len(moments) * layout.frame(0).stat().st_size) + 2**20)
-        with files.open_hdf5(temporary, "w") as file:
+        with hdf5.opened(temporary, "w") as file:
             _fill(file, layout, header, moments, _copy)
 
 
@@ -110,9 +111,12 @@ def _fill(
     for name, dtype in (("n_short", "i4"), ("n_long", "i4"), ("mobility", "f8")):
         add(element(f"{particles.name}/{name}"), _Series(name, dtype, (N,), (count, N)), layout)
     # The model has no units. MDAnalysis insists on some, and leaves these two unconverted.
-    file["frames/time"].attrs["unit"] = "ps"
+    units, text = file.create_group("h5md/modules/units"), h5py.string_dtype("ascii")
+    units.attrs["version"] = np.array([1, 0], "i4")
+    units.attrs.create("system", "MDAnalysis", dtype=text)  # the SI system has no symbol "Angstrom"
+    file["frames/time"].attrs.create("unit", "ps", dtype=text)
     for name in ("position", "box/edges"):
-        particles[name]["value"].attrs["unit"] = "Angstrom"
+        particles[name]["value"].attrs.create("unit", "Angstrom", dtype=text)
 
 
 def _link(group: h5py.Group, series: _Series, layout: Layout) -> None:

@@ -3,12 +3,13 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from twoscale_mpi.case.loading import RESOLVED_CASE, settings_of, validate
-from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.schema import Case, with_file_read
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.names import PICTURES
+from twoscale_mpi.storage import files
 from twoscale_mpi.storage.piece import FORMAT_VERSION
 
 
@@ -53,13 +54,16 @@ class Layout:
 
     def frames(self) -> list[Path]:
         """Oldest first. Includes the path of any that has gone missing from the middle."""
-        numbers = [
-            number_of(path) for path in self.folder.glob(f"frames/frame-{'[0-9]' * 6}*.h5") if path.stem[6:].isdigit()
-        ]
+        numbers = self._frame_numbers()
         return [self.frame(number) for number in range(max(numbers, default=-1) + 1)]
 
     def missing_frames(self) -> int:
-        return sum(not path.exists() for path in self.frames())
+        numbers = self._frame_numbers()
+        return max(numbers, default=-1) + 1 - len(numbers)
+
+    def _frame_numbers(self) -> list[int]:
+        found = files.matching(self.folder / "frames", f"frame-{'[0-9]' * 6}*.h5")
+        return [number_of(path) for path in found if path.stem[6:].isdigit()]
 
     def derived_files(self) -> list[Path]:
         """What `export`, `plot` and `movie` write by default. They go when the run is replaced."""
@@ -67,11 +71,25 @@ class Layout:
         patterns = [f"export/{name}" for name in exports] + [
             f"plots/{name}.{kind}" for name in PICTURES for kind in ("png", "mp4")
         ]
-        return [path for pattern in patterns for path in self.folder.glob(pattern)]
+        return [
+            path
+            for pattern in map(self.folder.joinpath, patterns)
+            for path in files.matching(pattern.parent, pattern.name)
+        ]
 
     def checkpoints(self) -> list[Path]:
         """Oldest first."""
-        return sorted(self.folder.glob(f"checkpoints/checkpoint-{'[0-9]' * 16}.h5"))
+        return files.matching(self.folder / "checkpoints", f"checkpoint-{'[0-9]' * 16}.h5")
+
+    def leftovers(self) -> list[Path]:
+        """What killed jobs, and their MPI libraries, were writing."""
+        places = (self.folder / name for name in ("", "frames", "checkpoints"))
+        return [path for place in places for path in files.matching(place, f".*{files.UNFINISHED}*")]
+
+
+def folder_of(path: Path) -> Path:
+    """A run is named by its folder, or by the trajectory in it."""
+    return path.parent if path.name == "trajectory.h5" else path
 
 
 def number_of(piece: Path) -> int:
@@ -79,33 +97,61 @@ def number_of(piece: Path) -> int:
     return int(piece.stem.partition("-")[2])
 
 
+class Inputs(NamedTuple):
+    """The files that a run draws on. None where it has none, or format 1 did not record them."""
+
+    response_source: str | None = None  # a user's g, as text for the record; never executed
+    response_files: dict[str, str] | None = None  # those beside it that it imports or reads
+    initial_checksum: int | None = None
+
+
+class Noise(NamedTuple):
+    key: int  # of the generator: as a rule, the seed
+    earlier: list[list[Any]]  # the solver and key of each run that led to this one's start
+
+
 @dataclass
 class Header:
     case: Case
-    response_source: str | None = None  # a user's g, as text for the record; never executed
-    initial_checksum: int | None = None  # of a user's file of positions or densities
+    inputs: Inputs
+    noise: Noise
     jobs: list[dict[str, Any]] = field(default_factory=list)  # ranks, versions and timings of each
 
     def to_json(self) -> str:
-        content = {"format_version": FORMAT_VERSION, "case": settings_of(self.case)}
-        inputs = {"response_source": self.response_source, "initial_checksum": self.initial_checksum}
-        return json.dumps(content | inputs | {"jobs": self.jobs}, indent=1) + "\n"
+        content = {"format_version": FORMAT_VERSION, "case": settings_of(self.case)} | self.inputs._asdict()
+        return json.dumps(content | {"noise": self.noise._asdict(), "jobs": self.jobs}, indent=1) + "\n"
 
     @classmethod
     def read(cls, layout: Layout) -> "Header":
+        return cls.parse(header_text(layout), layout)
+
+    @classmethod
+    def parse(cls, text: str, layout: Layout) -> "Header":
         try:
-            content = json.loads(layout.header.read_text(encoding="utf-8"))
+            content = json.loads(text)
             if content["format_version"] <= FORMAT_VERSION:
-                case = validate(content["case"], str(layout.header))
-                return cls(case, content["response_source"], content["initial_checksum"], content["jobs"])
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(
-                f"{layout.folder} is not a run's folder: it has no {layout.header.name}. "
-                "Give the folder that `twoscale run` printed."
-            ) from None
-        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+                case = with_file_read(validate(content["case"], str(layout.header)))
+                noise = Noise(**content["noise"]) if content["format_version"] > 1 else Noise(case.seed or 0, [])
+                return cls(case, Inputs(*map(content.get, Inputs._fields)), noise, content["jobs"])
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{layout.header} cannot be read ({error}). Restore it from a copy.") from error
         raise InputError(
             f"{layout.folder} has format version {content['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade twoscale_mpi."
         )
+
+    @property
+    def birth(self) -> list[Any]:
+        """The same for the whole life of a run, and not for one that replaces it."""
+        return [job.get(key) for job in self.jobs[:1] for key in ("started", "id")]
+
+
+def header_text(layout: Layout) -> str:
+    with files.reading(layout.header):
+        try:
+            return layout.header.read_text(encoding="utf-8", errors="replace")
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(
+                f"{layout.folder} is not a run's folder: it has no {layout.header.name}. "
+                "Give the folder that `twoscale run` printed."
+            ) from None

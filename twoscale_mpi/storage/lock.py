@@ -1,63 +1,92 @@
-"""One job at a time in a folder. The system drops the lock when its holder dies, so none goes stale."""
+"""One job at a time in a folder, and all of its ranks in the same one."""
 
-import fcntl
-import logging
+import contextlib
 import os
-import socket
+import secrets
 import time
-from pathlib import Path
+import weakref
 
-from twoscale_mpi.errors import InputError
-from twoscale_mpi.storage.files import writing
+from twoscale_mpi.errors import InputError, RunError, this_host
+from twoscale_mpi.locks import FileLock, signature
+from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.storage import files
+from twoscale_mpi.storage.layout import Layout
 
 # The ranks of a job whose launcher was just killed take a moment to follow it.
 _SECONDS_FOR_A_DYING_JOB = 3.0
+_SECONDS_FOR_A_CACHE = 3.0  # a network file system may show a new file to other hosts late
 
 
 class FolderLock:
-    def __init__(self, path: Path) -> None:
-        with writing(path.parent):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = open(path, "a+b", buffering=0)  # noqa: SIM115
-        deadline = time.monotonic() + _SECONDS_FOR_A_DYING_JOB
-        while not self._try():
-            if time.monotonic() > deadline:
-                holder = path.read_text(errors="replace").strip() or "unknown"
-                self._file.close()
-                raise InputError(
-                    f"{path.parent} is in use by another job ({holder}). Wait for it, stop it, or choose another --out."
-                )
-            time.sleep(0.05)
-        with writing(path.parent):
-            self._file.truncate(0)
-            self._file.write(f"process {os.getpid()} on {socket.gethostname()}\n".encode())
+    """The root holds it, for the whole team."""
 
-    def _try(self) -> bool:
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            return False
-        except OSError as error:
-            logging.getLogger("twoscale_mpi").warning(
-                "this file system has no locks (%s), so a second job in this folder would not be noticed",
-                error.strerror,
-            )
-        return True
+    def __init__(self, layout: Layout, team: Team) -> None:
+        self._layout, self._team = layout, team
+        self._lock = FileLock(layout.lock)
+        self._is_new_folder = False
+        weakref.finalize(self, self._lock.release)
+
+    def acquire(self) -> None:
+        """Collective. Makes the folder if need be."""
+        signed = self._team.on_root(self._take)
+        with self._team.together():
+            if not self._team.is_root:
+                self._look_for(signed)
+
+    def _take(self) -> str:
+        folder = self._layout.folder
+        with files.writing(folder):
+            if not files.exists(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                self._is_new_folder = True
+            elif folder.is_file():
+                raise InputError(f"{folder} is a file. Give a folder to --out.")
+            if not self._lock.acquire(_SECONDS_FOR_A_DYING_JOB):
+                holder = signature(self._layout.lock).partition("\n")[0] or "unknown"
+                if holder == _this_process():
+                    raise InputError(f"{folder} is in use by a simulation that this process is running. Let that end.")
+                raise InputError(
+                    f"{folder} is in use by another job ({holder}). Wait for it, stop it, or choose another --out."
+                )
+            signed = f"{_this_process()}\n{secrets.token_hex(8)}\n"
+            self._lock.sign(signed)
+        if not self._lock.is_supported:
+            self._team.log.warning("this file system has no locks, so a second job in this folder would not be noticed")
+        return signed
+
+    def _look_for(self, signed: str) -> None:
+        deadline, folder = time.monotonic() + _SECONDS_FOR_A_CACHE, self._layout.folder
+        while True:
+            with files.reading(folder), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                if signature(self._layout.lock) == signed:
+                    return
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"rank {self._team.rank} on host {this_host()} cannot see this folder as rank 0 does "
+                    f"({signed.splitlines()[0]}): {folder}. Nothing was changed. "
+                    "Use a file system that all hosts share, and check that it is mounted on each."
+                )
+            time.sleep(0.1)
+            with contextlib.suppress(OSError):
+                os.listdir(folder.parent)  # refreshes this host's cache
+
+    def rest(self) -> None:
+        """Keeps other jobs out, but lets a later simulation of this process take over. Not collective."""
+        self._lock.is_idle = True
 
     def release(self) -> None:
-        self._file.close()
+        """Not collective. A folder that was made for nothing goes away again."""
+        with contextlib.suppress(OSError):
+            if (
+                self._is_new_folder
+                and self._lock.is_held
+                and os.listdir(self._layout.folder) == [self._layout.lock.name]
+            ):
+                self._layout.lock.unlink()
+                self._layout.folder.rmdir()
+        self._is_new_folder = False
+        self._lock.release()
 
-    def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self.release()
 
-
-def is_locked(path: Path) -> bool:
-    try:
-        with open(path, "rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except OSError:
-        pass
-    return False
+def _this_process() -> str:
+    return f"process {os.getpid()} on {this_host()}"

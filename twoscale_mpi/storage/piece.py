@@ -1,10 +1,11 @@
 """A piece: one state in one HDF5 file. Frames and checkpoints are both pieces."""
 
 import contextlib
+import itertools
 import json
 import math
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,26 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.errors import RunError
+from twoscale_mpi.errors import RunError, this_host
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Column, Snapshot
-from twoscale_mpi.storage import files
+from twoscale_mpi.storage import files, hdf5
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # HDF5 1.10 fails on single transfers past 2 GiB, and readers should not need much memory.
 _VALUES_PER_TRANSFER = 2**20
-_HDF5_ERRORS = (OSError, KeyError, ValueError, RuntimeError, TypeError, IndexError)
+
+
+class MissingError(RunError):
+    pass
 
 
 class DamagedError(RunError):
+    """The file was read without a fault, and its content is bad."""
+
     def __init__(self, path: Path, cause: object) -> None:
         super().__init__(path, str(cause))
+        self.path = path
 
     def __str__(self) -> str:
         return f"{self.args[0]} is damaged ({self.args[1]})"
@@ -52,8 +59,9 @@ def write_piece(team: Team, path: Path, snapshot: Snapshot, columns: Mapping[str
     temporary = team.share(files.aside(path))
     try:
         team.on_root(lambda: _lay_out(temporary, path, header, columns))
-        write = _write_together if team.size > 1 and h5py.get_config().mpi else _write_in_turns
-        write(team, temporary, path, snapshot.block[0], columns)
+        is_parallel = team.size > 1 and h5py.get_config().mpi
+        if not (is_parallel and _write_together(team, temporary, path, snapshot.block[0], columns)):
+            _write_in_turns(team, temporary, path, snapshot.block[0], columns)
         team.on_root(lambda: _commit(temporary, path))
     except RunError:
         with contextlib.suppress(OSError):
@@ -61,13 +69,20 @@ def write_piece(team: Team, path: Path, snapshot: Snapshot, columns: Mapping[str
         raise
 
 
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    with files.writing(path):
+        try:
+            yield
+        except hdf5.BadContentError as error:
+            raise OSError(f"it does not read back as it was written ({error})") from error
+
+
 def _lay_out(temporary: Path, path: Path, header: dict[str, Any], columns: Mapping[str, Column]) -> None:
     header["columns"] = {name: [column.dtype, column.shape] for name, column in columns.items()}
     text = json.dumps(header)
-    size = sum(math.prod(column.shape) * np.dtype(column.dtype).itemsize for column in columns.values())
-    with files.writing(path):
-        files.reserve(temporary, size + 2**16 + 4 * len(text))
-        with files.open_hdf5(temporary, "w") as file:
+    with _writing(path):
+        with hdf5.opened(temporary, "w") as file:
             file.attrs.update(format_version=FORMAT_VERSION, time=header["time"], step=header["step"])
             file["header"] = np.bytes_(text)
             file["header"].attrs["crc32"] = zlib.crc32(text.encode())
@@ -90,23 +105,33 @@ def _commit(temporary: Path, path: Path) -> None:
         files.commit(temporary, path)
 
 
-def _write_together(team: Team, temporary: Path, path: Path, start: int, columns: Mapping[str, Column]) -> None:
-    # No `with`: closing is collective, and would hang a rank that is failing alone.
-    with files.writing(path):
-        file = h5py.File(temporary, "r+", driver="mpio", comm=team.comm)
-    error = None
-    for name, column in columns.items():
-        rows = column.rows()
+def _write_together(team: Team, temporary: Path, path: Path, start: int, columns: Mapping[str, Column]) -> bool:
+    """False if MPI-IO failed. It hides the cause, which writing in turns then either shows or gets past."""
+    failures: list[Exception] = []
+
+    def attempt(action: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            with files.writing(path):
-                _write_rows(file, name, team.rank, start, rows)
-        except RunError as caught:
-            error = caught
-        del rows
+            return None if failures else action(*arguments)
+        except Exception as error:
+            failures.append(error)
+            return None
+
+    stack = contextlib.ExitStack()
+    file = attempt(stack.enter_context, hdf5.opened_with_mpio(temporary))
+    for name, column in columns.items():
+        attempt(_write_rows, file, name, team.rank, start, column.rows())  # a failed rank still gives its rows
+    try:
+        stack.close()
+    except OSError as error:
+        failures.insert(0, error)
+    attempt(lambda: Piece(temporary).check(range(team.rank, team.rank + 1)))  # it can also hide that it failed
     with team.together(), files.writing(path):
-        file.flush()
-        file.close()
-    team.raise_any(error)
+        if failures and (getattr(failures[0], "errno", None) or type(failures[0]) is RunError):
+            raise failures[0]
+    if (rank := int(team.min(team.rank if failures else team.size))) < team.size:
+        host = team.share(this_host(), rank)
+        team.log.warning("MPI-IO failed on host %s, so the ranks write %s in turns", host, path.name)
+    return rank == team.size
 
 
 def _write_in_turns(team: Team, temporary: Path, path: Path, start: int, columns: Mapping[str, Column]) -> None:
@@ -115,13 +140,12 @@ def _write_in_turns(team: Team, temporary: Path, path: Path, start: int, columns
         for turn in range(team.size):
             with team.together():
                 if turn == team.rank:
-                    with files.writing(path), files.open_hdf5(temporary, "r+") as file:
+                    with _writing(path), hdf5.opened(temporary, "r+") as file:
                         _write_rows(file, name, team.rank, start, rows)
         del rows
 
 
 def _write_rows(file: h5py.File, name: str, rank: int, start: int, rows: NDArray[Any]) -> None:
-    """Independent writes: a rank with no rows would hang a collective one."""
     dataset, checksum = file[name], 0
     for first, last in row_ranges(rows.shape, 0, len(rows)):
         values = np.ascontiguousarray(rows[first:last], dataset.dtype)
@@ -131,7 +155,7 @@ def _write_rows(file: h5py.File, name: str, rank: int, start: int, rows: NDArray
 
 
 class Piece:
-    """A stored state, read on demand. No file stays open."""
+    """A stored state, read on demand. No file stays open, and one that has been replaced is refused."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -140,6 +164,8 @@ class Piece:
             if zlib.crc32(text) != file["header"].attrs["crc32"]:
                 raise ValueError("its header fails its checksum")
             header = json.loads(text)
+            self._checksums = {name: file["crc32"][name][:].tolist() for name in header["columns"]}
+        self._text = text
         self.time: float = header["time"]
         self.step: int = header["step"]
         self.memory: dict[str, Any] = header["memory"]
@@ -148,29 +174,53 @@ class Piece:
 
     def read(self, column: str, start: int, stop: int) -> NDArray[Any]:
         with self._open() as file:
+            if bytes(file["header"][()]) != self._text or file["crc32"][column][:].tolist() != self._checksums[column]:
+                raise RunError(f"{self.path} has been replaced since this frame was opened. Open the run again.")
             dataset = file[column]
             values = np.empty((stop - start, *dataset.shape[1:]), dataset.dtype)
             for first, last in row_ranges(dataset.shape, start, stop):
                 dataset.read_direct(values, np.s_[first:last], np.s_[first - start : last - start])
         return values
 
+    def check(self, blocks: range) -> None:
+        """Raises `DamagedError` unless every value in these blocks is as it was written."""
+        with self._open() as file:
+            for block, (name, shape) in itertools.product(blocks, self.shapes.items()):
+                dataset, checksum = file[name], 0
+                for first, last in row_ranges(shape, *self._blocks[block : block + 2]):
+                    checksum = zlib.crc32(dataset[first:last].data, checksum)
+                if checksum != self._checksums[name][block] or dataset.shape != shape:
+                    raise ValueError(f"its {name} fail their checksum")
+
     def verify(self, team: Team) -> None:
-        """Collective. Raises `DamagedError` unless every value is as it was written."""
-        with team.together(), self._open() as file:
-            for block in range(team.rank, len(self._blocks) - 1, team.size):
-                for name, shape in self.shapes.items():
-                    checksum = 0
-                    for first, last in row_ranges(shape, *self._blocks[block : block + 2]):
-                        checksum = zlib.crc32(file[name][first:last].data, checksum)
-                    if checksum != file["crc32"][name][block] or file[name].shape != shape:
-                        raise ValueError(f"its {name} fail their checksum")
+        """Collective. Raises `DamagedError` if two ranks find it so: one alone may have a stale cache."""
+
+        def share_of(rank: int) -> range:
+            return range(rank, len(self._blocks) - 1, team.size)
+
+        is_suspect = False
+        with team.together():
+            try:
+                self.check(share_of(team.rank))
+            except DamagedError:
+                is_suspect = True
+        if (accuser := int(team.min(team.rank if is_suspect else team.size))) == team.size:
+            return
+        with team.together():
+            if team.rank == (0 if accuser else team.size - 1):
+                self.check(share_of(accuser))
+        raise RunError(
+            f"{self.path} read as damaged on host {team.share(this_host(), accuser)}, rank {accuser}, and then as "
+            "intact. Nothing was changed. Check that host's file system."
+        )
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[h5py.File]:
-        try:
-            with files.open_hdf5(self.path) as file:
-                yield file
-        except PermissionError as error:
-            raise RunError(f"cannot read {self.path}: permission denied.") from error
-        except _HDF5_ERRORS as error:
-            raise DamagedError(self.path, error if self.path.exists() else "it is missing") from error
+        with files.reading(self.path):
+            try:
+                with hdf5.opened(self.path) as file:
+                    yield file
+            except hdf5.BadContentError as error:
+                raise DamagedError(self.path, error) from error
+            except FileNotFoundError as error:
+                raise MissingError(f"{self.path} is missing on host {this_host()}.") from error

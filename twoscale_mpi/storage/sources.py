@@ -3,22 +3,27 @@
 import itertools
 import math
 import os
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.case.schema import Case, filled_in, with_file_read
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Source
+from twoscale_mpi.storage import files
 from twoscale_mpi.storage.csv_positions import read_positions
 from twoscale_mpi.storage.frame import Arrays, Frame
-from twoscale_mpi.storage.layout import Layout
-from twoscale_mpi.storage.piece import Piece, row_ranges
+from twoscale_mpi.storage.layout import Layout, folder_of, number_of
+from twoscale_mpi.storage.npy import NpyArray, what_it_holds
+from twoscale_mpi.storage.piece import MissingError, Piece, row_ranges
 from twoscale_mpi.storage.reader import choose_frame, open_run
+
+_MOST_VALUES_COPIED = 2**22  # a smaller file is read at once, so that its frame outlives it
 
 
 class _AtTimeZero:
@@ -47,16 +52,55 @@ class _CsvPositions(_AtTimeZero):
         return np.fromiter(rows, np.dtype((np.float64, (len(self._box),))), stop - start)
 
 
+class _NpyFile(_AtTimeZero):
+    def __init__(
+        self, path: Path, box: tuple[float, ...], holds: str | None, grid: tuple[int, ...] | None, team: Team
+    ) -> None:
+        self._values = values = NpyArray(path)
+        name = what_it_holds(values, path, box, holds, grid, team.log)
+        self.shapes = {name: (values.shape[0], len(box)) if name == "positions" else values.shape}
+
+    def read(self, column: str, start: int, stop: int) -> Floats:
+        return np.array(self._values[start:stop], np.float64, order="C").reshape(-1, *self.shapes[column][1:])
+
+
 class _OtherRun(_AtTimeZero):
     def __init__(self, piece: Piece) -> None:
         self.shapes = {name: shape for name, shape in piece.shapes.items() if name in ("positions", "density")}
-        self.read = piece.read
+        self.read, self.number = piece.read, number_of(piece.path)
+
+
+def is_run(path: Path) -> bool:
+    return path.is_dir() or path != folder_of(path)
+
+
+def initial_checksum(case: Case) -> int | None:
+    """Of the initial file, or of the state in another run's frame. None if there is none, or it is gone."""
+    path, checksum = Path(case.initial.path or ""), 0
+    if case.initial.kind != "file" or not files.exists(path):
+        return None
+    if not is_run(path):
+        with files.reading(path), open(path, "rb") as file:
+            while block := file.read(2**24):
+                checksum = zlib.crc32(block, checksum)
+        return checksum
+    try:
+        run = open_run(path)
+        frame = run[choose_frame(run, case.initial.frame)]
+    except (InputError, MissingError):
+        return None
+    for _, rows in frame.chunks("positions" if frame.has_particles else "density"):
+        checksum = zlib.crc32(rows.data, checksum)
+    return checksum
 
 
 def open_initial(case: Case, team: Team) -> tuple[Case, Source]:
     """The case's initial file, checked, and the case with the population and grid that it sets. Collective."""
-    path = Path(case.initial.path or "")
-    source = _open(path, case.domain.box, case.initial.frame, team, prefer_density=case.solver == "continuum")
+    path, case = Path(case.initial.path or ""), with_file_read(case)
+    grid = case.grid if case.solver == "continuum" else None
+    source = _open(path, case.domain.box, case.initial.frame, case.initial.holds, grid, team)
+    if isinstance(source, _OtherRun):
+        case = filled_in(case, "initial", frame=source.number)
     with team.together():
         share = _check_values(source, path, case.domain.box, team)
     team.log.info("starting from %s: %s of shape %s", path.name, *next(iter(source.shapes.items())))
@@ -78,37 +122,53 @@ def open_initial(case: Case, team: Team) -> tuple[Case, Source]:
     return case, source
 
 
-def load_frame(path: str | os.PathLike[str], box: float | Sequence[float], R_s: float = 0.05) -> Frame:
+def load_frame(
+    path: str | os.PathLike[str], box: float | Sequence[float], R_s: float | None = None, *, holds: str | None = None
+) -> Frame:
     """A frame from a CSV or .npy of positions, or a .npy of densities, for the analysis functions.
 
     `box` is the side of a square, `[Lx, Ly]`, or `[L]` in 1D. `R_s`, about a cluster's diameter, sets
-    the scale of the analysis. The box is taken to be periodic.
+    the scale of the analysis; left out, it is 0.05. The box is taken to be periodic. `holds` is "positions"
+    or "density", for a .npy whose shape fits both.
     """
+    is_default, R_s, team = R_s is None, 0.05 if R_s is None else R_s, Team()
+    if holds not in (None, "positions", "density"):
+        raise InputError(f'holds = {holds!r} must be "positions" or "density".')
     sides = tuple(float(side) for side in (box if isinstance(box, Sequence | np.ndarray) else (box, box)))
     if len(sides) not in (1, 2) or not all(0 < value < math.inf for value in (*sides, R_s)):
         raise InputError(f"the box {list(sides)} and R_s = {R_s} must be positive, with one or two sides.")
     if not min(sides) >= 2 * R_s >= max(sides) * 1e-7:
         raise InputError(f"R_s = {R_s:g} does not suit a box of {list(sides)}. Give about a cluster's diameter.")
-    source = _open(Path(path), sides, None, Team(), prefer_density=False)
-    _check_values(source, Path(path), sides, Team())
-    if isinstance(source, _CsvPositions):
-        source = Arrays({"positions": source.read("positions", 0, source.shapes["positions"][0])})
+    if is_default and not math.isclose(R_s, min(sides) / 20):
+        team.log.warning(
+            "R_s was left out, so it is %g; `twoscale analyze` would take %g, 1/20 of the box", R_s, min(sides) / 20
+        )
+    source = _open(Path(path), sides, None, holds, None, team)
+    _check_values(source, Path(path), sides, team)
+    ((name, shape),) = source.shapes.items()
+    team.log.info("read %s as %s of shape %s", path, name, shape)
+    if isinstance(source, _CsvPositions) or math.prod(shape) <= _MOST_VALUES_COPIED:
+        source = Arrays({name: source.read(name, 0, shape[0])})
     return Frame(source, sides, R_s)
 
 
-def _open(path: Path, box: tuple[float, ...], frame: int | None, team: Team, prefer_density: bool) -> Source:
-    if path.is_dir() or path.name == "trajectory.h5":
-        piece = team.on_root(lambda: _frame_of_run(path, box, frame))
+def _open(
+    path: Path, box: tuple[float, ...], frame: int | None, holds: str | None, grid: tuple[int, ...] | None, team: Team
+) -> Source:
+    source: Source
+    if piece := team.on_root(lambda: _frame_of_run(path, box, frame) if is_run(path) else None):
         piece.verify(team)
-        return _OtherRun(piece)
-    if path.suffix.lower() == ".npy":
+        source = _OtherRun(piece)
+    elif path.suffix.lower() == ".npy":
         with team.together():
-            source = _open_npy(path, box, prefer_density)
-        return source
-    count = team.on_root(lambda: sum(1 for _ in read_positions(path, box)))
-    if not count:
+            source = _NpyFile(path, box, holds, grid, team)
+    elif count := team.on_root(lambda: sum(1 for _ in read_positions(path, box))):
+        source = _CsvPositions(path, box, count)
+    else:
         raise InputError(f"{path}: it has a header but no positions. Add a row for each organism.")
-    return _CsvPositions(path, box, count)
+    if holds and holds not in source.shapes:
+        raise InputError(f"{path} holds {next(iter(source.shapes))}, not {holds}. Leave that choice out.")
+    return source
 
 
 def _frame_of_run(path: Path, box: tuple[float, ...], frame: int | None) -> Piece:
@@ -119,30 +179,6 @@ def _frame_of_run(path: Path, box: tuple[float, ...], frame: int | None) -> Piec
             "Set domain.L and domain.dim to match."
         )
     return Piece(Layout(run.path).frame(choose_frame(run, frame)))
-
-
-def _open_npy(path: Path, box: tuple[float, ...], prefer_density: bool) -> Source:
-    dim = len(box)
-    try:
-        values = np.lib.format.open_memmap(path, mode="r")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-    except (ValueError, EOFError) as error:
-        raise InputError(f"{path}: not an array of numbers ({error}). Write it with numpy.save.") from error
-    if values.dtype.kind in "fiu" and values.size:
-        if values.ndim == 2 and values.shape[1] == dim:
-            return Arrays({"positions": values})
-        if values.ndim == dim == 1 and not prefer_density and values.max() < box[0]:
-            raise InputError(
-                f"{path}: these {len(values)} numbers could be positions or a density. Save positions with "
-                "shape (N, 1); to start particles from a density, give a continuum run's folder."
-            )
-        if values.ndim == dim and min(values.shape) > 3:  # (N, 3) and (2, N) are positions laid out wrongly
-            return Arrays({"density": values})
-    raise InputError(
-        f"{path}: it holds {values.dtype} of shape {values.shape}. Give real numbers: positions of shape "
-        f"(N, {dim}), or a density of shape {'(nx, ny)' if dim == 2 else '(nx,)'}."
-    )
 
 
 def _check_values(source: Source, path: Path, box: tuple[float, ...], team: Team) -> Floats:

@@ -4,8 +4,10 @@ import contextlib
 import functools
 import math
 import platform
+import secrets
 import sys
 import time
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -21,9 +23,10 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Snapshot
 from twoscale_mpi.storage import files, journal
 from twoscale_mpi.storage.index import Moment, read_moments, write_index
-from twoscale_mpi.storage.layout import Header, Layout, number_of
+from twoscale_mpi.storage.layout import Header, Layout, header_text
 from twoscale_mpi.storage.lock import FolderLock
-from twoscale_mpi.storage.piece import DamagedError, Piece, way_of_writing, write_piece
+from twoscale_mpi.storage.piece import DamagedError, MissingError, Piece, way_of_writing, write_piece
+from twoscale_mpi.storage.restart import Restart
 
 _CHECKPOINTS_KEPT = 2
 # HDF5 keeps each linked frame open, and a process may often open only 256 or 1024 files.
@@ -35,111 +38,73 @@ class Writer:
     header: Header
 
     def __init__(self, folder: Path, team: Team) -> None:
-        self.layout, self._team = Layout(folder), team
-        self._lock: FolderLock | None = None
-        self._is_new_folder = False
+        self.layout, self._team = Layout(team.share(folder)), team
+        self.lock = FolderLock(self.layout, team)
         self._moments: list[Moment] = []
         self._last_observed = -math.inf
         self._next_index_time = 0.0
-        self._checkpoint_step = -1
-        self._header_text = ""
+        self._checkpointed: Moment | None = None
+        self._header_texts: list[str] = []  # the last one written, and any whose writing failed since
+        self._is_in_step = True  # whether the notes above are sure to match the folder
 
     def claim(self, resume: bool, overwrite: bool) -> Header | None:
         """Locks the folder. Returns the header of the run to continue, if there is one."""
 
         def on_root() -> Header | None:
             layout = self.layout
-            if layout.folder.is_file():
-                raise InputError(f"{layout.folder} is a file. Give a folder to --out.")
-            self._is_new_folder = not layout.folder.exists()
-            self._lock = FolderLock(layout.lock)
-            if resume and layout.header.exists():
+            has_header = files.exists(layout.header)
+            if resume and has_header:
                 return Header.read(layout)
-            found = [path for path in self._own_files() if path.exists()]
-            if found and not overwrite:
-                self.release()
-                if layout.header.exists():
-                    raise InputError(
-                        f"{layout.folder} already holds a run. Continue it with --resume, replace it with "
-                        "--overwrite, or choose another --out."
-                    )
+            if has_header and not overwrite:
                 raise InputError(
-                    f"a run would replace {found[0]}. Allow that with --overwrite, or choose another --out."
+                    f"{layout.folder} already holds a run. Continue it with --resume, replace it with "
+                    "--overwrite, or choose another --out."
                 )
+            if not overwrite and (found := next(filter(files.exists, self._own_files()), None)):
+                raise InputError(f"a run would replace {found}. Allow that with --overwrite, or choose another --out.")
             return None
 
+        self.lock.acquire()
         return self._team.on_root(on_root)
 
-    def reclaim(self) -> None:
-        """Locks the folder again for more work, unless someone else has used it since."""
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """Holds the folder for more work, unless someone else has used it since."""
 
-        def on_root() -> None:
-            if self._lock is None:
-                self._lock = FolderLock(self.layout.lock)
-                if not self.layout.header.exists() or self.layout.header.read_text("utf-8") != self._header_text:
-                    self.release()
-                    raise InputError(f"another job has changed {self.layout.folder}. Continue it with resume=True.")
+        def check() -> None:
+            if not files.exists(self.layout.header) or header_text(self.layout) not in self._header_texts:
+                raise InputError(f"another job has changed {self.layout.folder}. Continue it with resume=True.")
 
-        self._team.on_root(on_root)
+        try:
+            self.lock.acquire()
+            self._team.on_root(check)
+            if not self._is_in_step:
+                self._take_stock()
+            self._is_in_step = False
+            yield
+            self._is_in_step = True
+        finally:
+            self.lock.release()
 
-    def release(self) -> None:
-        """Not collective. A folder that was made for nothing goes away again."""
-        if self._lock is None:
-            return
-        with contextlib.suppress(OSError):
-            if self._is_new_folder and list(self.layout.folder.iterdir()) == [self.layout.lock]:
-                self.layout.lock.unlink()
-                self.layout.folder.rmdir()
-        self._lock.release()
-        self._lock = None
-
-    def newest_intact_state(self) -> Piece | None:
-        """The latest checkpoint or frame that passes its checksums. Later, damaged ones are set aside."""
-        team = self._team
-        while path := team.on_root(self._newest_state):
-            try:
-                piece = team.on_root(functools.partial(Piece, path))
-                piece.verify(team)
-                return piece
-            except DamagedError as error:
-                team.log.warning("%s; falling back to the state saved before it", error)
-                team.on_root(functools.partial(self._set_aside, path))
-        return None
-
-    def _newest_state(self) -> Path | None:
-        frames, checkpoints = self.layout.frames(), self.layout.checkpoints()
-        if not frames:
-            return checkpoints[-1] if checkpoints else None
-        return checkpoints[-1] if checkpoints and number_of(checkpoints[-1]) >= _step_of(frames[-1]) else frames[-1]
-
-    def _set_aside(self, damaged: Path) -> None:
-        frames = self.layout.frames()
-        later = []
-        if damaged in frames[-1:]:  # resuming from a later checkpoint would skip this frame
-            step = _step_of(frames[-2]) if len(frames) > 1 else -1
-            later = [path for path in self.layout.checkpoints() if not number_of(path) <= step < math.inf]
-        for path in (*later, damaged):
-            with files.writing(path):
-                path.rename(path.with_suffix(".set-aside"))
-
-    def begin(self, header: Header, is_continued: bool, step: int) -> None:
-        """Records this job. Unless the run `is_continued`, any run in the folder is deleted first."""
+    def begin(self, header: Header, restart: Restart | None, step: int) -> None:
+        """Records this job. Without a `restart`, any run in the folder is deleted first."""
         self.header = header
-        job = {"started": datetime.now(UTC).isoformat(timespec="seconds"), "first_step": step}
+        job = {
+            "started": datetime.now(UTC).isoformat(timespec="seconds"),
+            "id": secrets.token_hex(8),
+            "first_step": step,
+        }
         header.jobs.append(
             job | {"ranks": self._team.size, "writer": way_of_writing(self._team), "versions": _versions()}
         )
 
-        def on_root() -> tuple[list[Moment], float]:
+        def on_root() -> None:
             layout = self.layout
             with files.writing(layout.folder):
-                leftovers = [
-                    path
-                    for place in ("", "frames/", "checkpoints/")
-                    for path in layout.folder.glob(f"{place}.*{files.UNFINISHED}")
-                ]
-                for path in leftovers + ([] if is_continued else [*layout.derived_files(), *self._own_files()]):
+                for path in layout.leftovers() + ([] if restart else [*layout.derived_files(), *self._own_files()]):
                     path.unlink(missing_ok=True)
+                for path in restart.to_set_aside if restart else ():
+                    path.rename(path.with_suffix(".set-aside"))
                 self._write_header()
                 for path in (layout.frame(0), layout.checkpoint(0)):
                     path.parent.mkdir(exist_ok=True)
@@ -148,20 +113,32 @@ class Writer:
                     layout.h5md_link.symlink_to(layout.trajectory.name)
             if step and (missing := layout.missing_frames() or not layout.frames()):
                 self._team.log.warning("%s of the earlier frames are gone", "all" if missing is True else missing)
+
+        self._team.on_root(on_root)
+        self._take_stock()
+
+    def _take_stock(self) -> None:
+        def on_root() -> tuple[list[Moment], float]:
+            layout = self.layout
             journal.drop_torn_line(layout.observables)
-            times = (record["time"] for record in journal.read_records(layout.observables))
-            return read_moments(layout, len(layout.frames())), max(times, default=-math.inf)
+            moments = read_moments(layout, len(layout.frames()))
+            if moments:
+                write_index(layout, self.header, moments)
+            else:  # it would give its times to the frames to come
+                with files.writing(layout.trajectory):
+                    layout.trajectory.unlink(missing_ok=True)
+            return moments, max(
+                (record["time"] for record in journal.read_records(layout.observables)), default=-math.inf
+            )
 
         self._moments, self._last_observed = self._team.on_root(on_root)
-        if self._moments:
-            self._team.on_root(lambda: write_index(self.layout, header, self._moments))
 
     def first_frame(self) -> Piece | None:
         """The state at t = 0, unless it has been deleted."""
 
         def on_root() -> Piece | None:
-            with contextlib.suppress(DamagedError):
-                return piece if (piece := Piece(self.layout.frame(0))).step == 0 else None
+            with contextlib.suppress(DamagedError, MissingError):
+                return piece if (piece := Piece(self.layout.frame(0))).time == 0 else None
             return None
 
         return self._team.on_root(on_root)
@@ -189,11 +166,11 @@ class Writer:
         self._last_observed = record["time"]
 
     def add_checkpoint(self, snapshot: Snapshot) -> None:
-        if snapshot.step == self._checkpoint_step:
+        if (moment := Moment(snapshot.time, snapshot.step)) == self._checkpointed:
             return
         state = {name: column for name, column in snapshot.columns.items() if not column.is_derived}
         write_piece(self._team, self.layout.checkpoint(snapshot.step), snapshot, state)
-        self._checkpoint_step = snapshot.step
+        self._checkpointed = moment
 
         def on_root() -> None:
             for path in self.layout.checkpoints()[:-_CHECKPOINTS_KEPT]:
@@ -221,8 +198,9 @@ class Writer:
         self._team.on_root(on_root)
 
     def _write_header(self) -> None:
-        self._header_text = self.header.to_json()
-        files.write_text(self.layout.header, self._header_text)
+        self._header_texts.append(text := self.header.to_json())
+        files.write_text(self.layout.header, text)
+        self._header_texts = [text]
         files.write_text(self.layout.case, to_toml(self.header.case))
 
     def _own_files(self) -> list[Path]:
@@ -237,14 +215,6 @@ class Writer:
             layout.case,
             layout.header,
         ]
-
-
-def _step_of(frame: Path) -> float:
-    """A frame that cannot be read counts as the latest, so that it is the next to be tried."""
-    try:
-        return Piece(frame).step
-    except DamagedError:
-        return math.inf
 
 
 @functools.cache

@@ -1,7 +1,5 @@
 """A sweep: a case file with a [sweep] table that lists values for some of its keys."""
 
-import contextlib
-import fcntl
 import hashlib
 import itertools
 import math
@@ -15,7 +13,7 @@ from twoscale_mpi.case.loading import Settings, canonical_key, merged, settings_
 from twoscale_mpi.case.text import read_toml
 from twoscale_mpi.case.writing import toml_value
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.storage.files import writing
+from twoscale_mpi.locks import in_turn
 from twoscale_mpi.storage.tables import write_csv
 from twoscale_mpi.studies.batch import Point, read_result
 
@@ -106,9 +104,7 @@ def summarise(sweep: Sweep, folder: Path) -> str:
     from twoscale_mpi.plots.sweeps import sweep_diagram
 
     # The tasks of an array each do this as they end; in turn, so that the last to write has seen all.
-    with writing(folder), open(folder / ".lock", "a") as lock:
-        with contextlib.suppress(OSError):
-            fcntl.flock(lock, fcntl.LOCK_EX)
+    with in_turn(folder / ".lock"):
         rows = [
             values | {"folder": point.name} | read_result(point, folder) | values
             for values, point in zip(sweep.values, sweep.points, strict=True)

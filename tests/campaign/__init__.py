@@ -1,0 +1,1 @@
+"""Failing disks and kills, against runs and resumes. `run/fault-campaign` runs all; the tests run a sample."""

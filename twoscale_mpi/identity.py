@@ -1,0 +1,107 @@
+"""What makes a run the run that it is: its settings, the files that it draws on, and its noise."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+from twoscale_mpi.case.loading import settings_of
+from twoscale_mpi.case.physics import response_code
+from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.case.user_code import describe
+from twoscale_mpi.errors import InputError
+from twoscale_mpi.storage.layout import Header, Inputs, Layout, Noise, folder_of
+from twoscale_mpi.storage.reader import open_run
+from twoscale_mpi.storage.sources import initial_checksum, is_run
+
+_NOT_USED_BY = {"particles": ("continuum.", "initial.noise"), "continuum": ("time.dt", "model.count_self")}
+_FREE_TO_CHANGE = ("time.end", "output.")
+_CHOSEN_IF_LEFT_OUT = (
+    "seed",
+    "time.dt",
+    "initial.noise",
+    "initial.frame",
+    "continuum.cells",
+    "continuum.dt",
+    "continuum.tolerance",
+)
+_CURE = "Only time.end and [output] may change. Set it back, or choose another --out."
+
+
+def inputs_of(case: Case) -> Inputs:
+    """As they are now."""
+    return Inputs(*response_code(case), initial_checksum(case))
+
+
+def header_for(case: Case, stored: Header | None, with_inputs: bool) -> Header:
+    """For a job that runs this resolved case, after those of `stored`."""
+    if stored is None:
+        return Header(case, inputs_of(case) if with_inputs else Inputs(), _noise_of(case))
+    files = (response_code(case).files or {}) | (stored.inputs.response_files or {})
+    return Header(case, stored.inputs._replace(response_files=files or None), stored.noise, stored.jobs)
+
+
+def _noise_of(case: Case) -> Noise:
+    """The seed, unless the start came from a run that has used its noise: that would be played again."""
+    key, path, earlier = case.seed or 0, Path(case.initial.path or ""), []
+    if case.initial.kind == "file" and is_run(path):
+        run = open_run(path)
+        parent = Header.read(Layout(run.path))
+        has_drawn = parent.case.solver == "continuum" or run.times[case.initial.frame or 0] > 0
+        earlier = parent.noise.earlier + [[parent.case.solver, parent.noise.key]] * bool(has_drawn)
+    while [case.solver, key] in earlier:  # the two solvers draw from different streams
+        key = int.from_bytes(hashlib.sha256(f"{case.seed} after {key}".encode()).digest()[:8]) >> 1
+    return Noise(key, earlier)
+
+
+def check_same_run(case: Case, stored: Header, folder: Path) -> None:
+    """Refuses, by name, whatever would make `case` another run than the one stored in `folder`."""
+    old = stored.case
+    has_file = case.initial.kind == old.initial.kind == "file"
+    if has_file:  # the file set these, and may be gone by now
+        case = filled_in(case, "domain", N=old.domain.N, density=old.domain.density)
+        if old.domain.N is None:  # it held a density, which also set the grid
+            case = filled_in(case, "continuum", cells=None)
+    was, now = _physics(old), _physics(case)
+    for key in was | now:
+        if was.get(key) != now.get(key) and not (key in _CHOSEN_IF_LEFT_OUT and key not in now):
+            change = f"was {was.get(key, 'left out')} and is now {now.get(key, 'left out')}"
+            if key == "population":
+                key = "domain.N" if case.domain.N else "domain.density"
+                change += " organisms in all"
+            raise InputError(f"cannot resume: {key} {change}. {_CURE}")
+    _check_response(case, stored.inputs)
+    if has_file and not _is_own_folder(Path(case.initial.path or ""), folder):
+        check_same_start(case, stored, initial_checksum(filled_in(case, "initial", frame=old.initial.frame)))
+
+
+def _is_own_folder(start: Path, folder: Path) -> bool:
+    """A run that replaced the one that it started from has nothing left to compare with."""
+    return os.path.realpath(folder_of(start)) == os.path.realpath(folder)
+
+
+def check_same_start(case: Case, stored: Header, checksum: int | None) -> None:
+    if None not in (checksum, stored.inputs.initial_checksum) and checksum != stored.inputs.initial_checksum:
+        raise InputError(f"cannot resume: initial.path, {case.initial.path}, is not what this run began from. {_CURE}")
+
+
+def _check_response(case: Case, stored: Inputs) -> None:
+    path = Path(case.model.response.rpartition(":")[0])
+    edited = [path.name] * (response_code(case).source != stored.response_source)
+    edited += [name for name, then in (stored.response_files or {}).items() if describe(path.parent / name) != then]
+    if edited:
+        raise InputError(
+            f"cannot resume: model.response's file {edited[0]} has been edited (run.json has what was used). {_CURE}"
+        )
+
+
+def _physics(case: Case) -> dict[str, Any]:
+    """The settings that decide the result, each in one form."""
+    skipped = (*_FREE_TO_CHANGE, *_NOT_USED_BY[case.solver], "domain.N", "domain.density")
+    settings = settings_of(case)
+    settings.update({"domain.L": list(case.domain.box), "population": case.population})
+    settings |= {"continuum.cells": list(case.grid)} if case.grid else {}
+    settings |= {key: Path(settings[key]).name for key in ("initial.path", "model.response") if key in settings}
+    if settings.get("initial.frame", 0) < 0:  # counted from the end, which moves
+        del settings["initial.frame"]
+    return {key: value for key, value in settings.items() if not key.startswith(skipped)}
