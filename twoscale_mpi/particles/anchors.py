@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from twoscale_mpi.numerics import lanes
 from twoscale_mpi.numerics.arrays import Counts, Floats, Indices, Singles
 from twoscale_mpi.numerics.jit import helper, kernel, signed, unsigned
-from twoscale_mpi.particles.grid import INDEX_MASK, SLACK, Grid, bin_at, in_window, to_units, wrap_row
+from twoscale_mpi.particles.grid import INDEX_MASK, SLACK, Grid, bin_at, first_bin_of_row, in_window, to_units, wrap_row
 from twoscale_mpi.particles.pairs import WORD, Pairs
 from twoscale_mpi.particles.rule import squared_distance
 
@@ -163,8 +163,7 @@ def _has_strayed(anchors: Anchors, x: Floats, y: Floats, i: int) -> bool:
 @helper
 def _erase(anchors: Anchors, i: int, image: int) -> None:
     grid, layout = anchors.grid, anchors.grid.layout
-    row = min(int(anchors.y[i] * layout.rows_per_length), layout.rows - 1)
-    home = row * layout.bins + bin_at(layout, anchors.x[i] + image * layout.Lx)
+    home = first_bin_of_row(layout, anchors.y[i]) + bin_at(layout, anchors.x[i] + image * layout.Lx)
     for entry in range(grid.starts[home], grid.starts[home + 1]):
         if grid.members[entry] & INDEX_MASK == i:
             anchors.entry_leash[entry] = np.nan

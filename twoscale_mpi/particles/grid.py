@@ -114,7 +114,7 @@ def wrap_row(layout: Layout, row: int) -> tuple[int, int]:
 
 
 @helper
-def _first_bin_of_row(layout: Layout, y: float) -> int:
+def first_bin_of_row(layout: Layout, y: float) -> int:
     return min(int(y * layout.rows_per_length), layout.rows - 1) * layout.bins
 
 
@@ -124,7 +124,7 @@ def _count_entries(layout: Layout, x: Floats, y: Floats, starts: Indices) -> int
     for b in range(len(starts)):
         starts[b] = 0
     for i in range(len(x)):
-        row = _first_bin_of_row(layout, y[i])
+        row = first_bin_of_row(layout, y[i])
         for image in range(-1, 2):
             shifted = x[i] + image * layout.Lx
             if in_window(layout, shifted):
@@ -140,7 +140,7 @@ def _count_entries(layout: Layout, x: Floats, y: Floats, starts: Indices) -> int
 def _place_entries(grid: Grid, x: Floats, y: Floats) -> None:
     layout = grid.layout
     for i in range(len(x)):
-        row = _first_bin_of_row(layout, y[i])
+        row = first_bin_of_row(layout, y[i])
         for image in range(-1, 2):
             shifted = x[i] + image * layout.Lx
             if in_window(layout, shifted):
