@@ -1,8 +1,12 @@
-"""Messages of unknown length between neighbours, received into buffers that are kept."""
+"""Messages of unknown length between neighbours, received into buffers that are kept.
+
+A long message travels in pieces. The first piece that is not full, which may be empty, is its last.
+"""
 
 import numpy as np
 
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel import team as team_module
 from twoscale_mpi.parallel.team import Team, load_mpi
 
 _TAG = 100
@@ -12,12 +16,18 @@ class Mailbox:
     def __init__(self, team: Team) -> None:
         self._team = team
         self._buffers: dict[int, Floats] = {}
+        self._full_piece = team_module.LONGEST_MESSAGE // np.dtype(float).itemsize
         self._status = load_mpi().Status() if team.size > 1 else None
 
     def swap(self, messages: dict[int, Floats]) -> list[Floats]:
         """Sends one message to each rank named and gets one from each, valid until the next swap."""
         team = self._team
-        sends = [team.comm.Isend(message, rank, _TAG) for rank, message in messages.items() if rank != team.rank]
+        sends = [
+            team.comm.Isend(message[start : start + self._full_piece], rank, _TAG)
+            for rank, message in messages.items()
+            if rank != team.rank
+            for start in range(0, len(message) + 1, self._full_piece)
+        ]
         received = []
         for rank, message in messages.items():
             if rank == team.rank:
@@ -31,11 +41,15 @@ class Mailbox:
 
     def _receive(self, rank: int) -> Floats:
         assert self._status is not None
-        comm = self._team.comm
-        comm.Probe(rank, _TAG, self._status)
-        length = self._status.Get_count(load_mpi().DOUBLE)
-        if length > len(self._buffers.get(rank, ())):
-            self._buffers[rank] = np.empty(length + length // 4)
-        message = self._buffers[rank][:length]
-        comm.Recv(message, rank, _TAG)
-        return message
+        comm, stop = self._team.comm, 0
+        while True:
+            comm.Probe(rank, _TAG, self._status)
+            start, stop = stop, stop + self._status.Get_count(load_mpi().DOUBLE)
+            buffer = self._buffers.get(rank)
+            if buffer is None or stop > len(buffer):
+                self._buffers[rank] = np.empty(stop + stop // 4)
+                if buffer is not None:
+                    self._buffers[rank][:start] = buffer[:start]
+            comm.Recv(self._buffers[rank][start:stop], rank, _TAG)
+            if stop - start < self._full_piece:
+                return self._buffers[rank][:stop]
