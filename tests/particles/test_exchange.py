@@ -1,0 +1,56 @@
+"""The kernels that pack migrants and ghosts, against slow twins."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from twoscale_mpi.particles import exchange
+
+# Binary fractions, so that "exactly at the reach" means the same to the kernel and to its twin.
+LENGTH, REACH = 2.0, 0.125
+EDGES = {"two": [0, 1, 2], "uneven": [0, 0.25, 1.5, 2], "thin and empty": [0, 0.0625, 0.0625, 0.125, 1.9375, 2]}
+
+
+def positions(edges):
+    special = np.add.outer(edges, np.add.outer([-REACH, 0, REACH], [-(2.0**-40), 0, 2.0**-40])).ravel()
+    random = np.random.default_rng(0)
+    return random.permutation(np.concatenate([special % LENGTH, random.random(300) * LENGTH]))
+
+
+def is_near(x, low, high):
+    return np.any([abs(x + image * LENGTH - (low + high) / 2) <= (high - low) / 2 + REACH for image in (-1, 0, 1)], 0)
+
+
+@pytest.mark.parametrize("edges", EDGES.values(), ids=EDGES)
+def test_particles_near_a_slab(edges):
+    x = positions(edges)
+    found = np.empty(len(x), np.uint32)
+    for low, high in itertools.pairwise(map(float, edges)):
+        count = exchange.find_near(x, low, high, REACH, LENGTH, found)
+        np.testing.assert_array_equal(found[:count], np.flatnonzero(is_near(x, low, high)))
+
+
+@pytest.mark.parametrize("edges", EDGES.values(), ids=EDGES)
+def test_messages_and_those_who_stay(edges):
+    """The twin looks at every particle, so it also shows that the border leaves out nobody who is needed."""
+    slabs, x = np.array(list(itertools.pairwise(edges)), float), positions(edges)
+    random, size = np.random.default_rng(1), len(x)
+    state = x, random.random(size), 2**52 + np.arange(size), *random.integers(-9, 9, (2, size), np.int32)
+    table = np.column_stack(state)
+    for me, (low, high) in enumerate(slabs):
+        bounds, columns = np.roll(slabs, -me - 1, axis=0), tuple(column.copy() for column in state)
+        border = np.empty(size + 1, np.uint32)
+        border = border[: exchange._find_border(x, bounds, REACH, border)]
+        np.testing.assert_array_equal(border, np.flatnonzero(np.minimum(x - low, high - x) <= REACH))
+
+        outbox, ends = np.full(20 * size, np.nan), np.zeros(len(bounds) + 1, np.int64)
+        exchange._write_messages(columns, border, bounds, REACH, LENGTH, outbox, ends)
+        for n, slab in enumerate(bounds):
+            is_inside = (slab[0] <= x) & (x < slab[1])
+            migrants, ghosts = table[is_inside & (n < len(bounds) - 1)], table[~is_inside & is_near(x, *slab), :2]
+            np.testing.assert_array_equal(outbox[ends[n] : ends[n + 1]], [len(migrants), *migrants.flat, *ghosts.flat])
+
+        staying = exchange._remove_leavers(columns, size, border, bounds)
+        left = np.column_stack(columns)[:staying]
+        np.testing.assert_array_equal(left[left[:, 2].argsort()], table[(low <= x) & (x < high)])
