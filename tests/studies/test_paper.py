@@ -1,7 +1,15 @@
 import csv
+import dataclasses
+import math
 import re
 
-from twoscale_mpi.studies.paper import runs
+import numpy as np
+import pytest
+
+import twoscale_mpi as ts
+from twoscale_mpi.analysis.structure import Peak
+from twoscale_mpi.studies.paper import claims, long_times, runs
+from twoscale_mpi.studies.paper.long_times import Fate, Ordering
 
 
 def test_an_interrupted_report_is_continued_and_says_where_the_paper_differs(command, tmp_path, monkeypatch):
@@ -13,7 +21,86 @@ def test_an_interrupted_report_is_continued_and_says_where_the_paper_differs(com
     assert re.findall(r'<img alt="Figure (\d)" src="data:image/png', page) == list("23456789")
     assert not re.search(r'(src|href)="(?!data:)', page)
     with open(tmp_path / "paper/comparison.csv") as file:
-        agrees = {row["subject"]: row["agrees"] == "True" for row in csv.DictReader(file)}
+        rows = list(csv.DictReader(file))
+    agrees = {row["subject"]: row["agrees"] == "True" for row in rows}
+    assert not [subject for subject in agrees if subject.startswith("Spacing")]  # it would repeat the verdict on k
+    assert f"{sum(agrees.values())} of the {len(agrees)} comparisons agree" in page
+    assert all(row["agrees_if"] for row in rows)
     assert [agrees[subject] for subject in agrees if subject.startswith(("Pattern", "Rings fill in"))] == [True] * 8
     assert not agrees["1D ring: lifetime R_s^2 / D"]
     assert page.index("lifetime") < page.index("Where we agree")
+
+
+def theory(preset, **changes):
+    return dataclasses.replace(ts.linear_theory(ts.load_case(preset)), **changes)
+
+
+def peaks(*ks):
+    return [Peak(k, 50.0, 8) for k in ks]  # however unsure a peak is, that must buy it nothing
+
+
+def orders(*local):
+    return Ordering(np.array([100.0, 1000.0]), np.array([local] * 2), np.zeros((2, 2)))
+
+
+def filled(time):
+    return Fate(True, time, 1e9)
+
+
+SPOTS, LABYRINTH, SHELL = theory("spots"), theory("labyrinth"), 2 * math.pi
+UNFILLED, NO_RING = Fate(True, None, 1e9), Fate(False, None, 1e9)
+# Each kind of verdict, numbers that agree with the paper, and numbers that do not.
+VERDICTS = {
+    "pattern": (lambda labels: claims.pattern("spots", "", labels), ["spots"] * 2, [["spots", "labyrinth"], ["other"]]),
+    "hollow": (lambda values: claims.hollow_spots("", values), [0.6, 0.9], [[0.4, 0.9], [None, 0.9], [0.9, math.nan]]),
+    "k": (
+        lambda found: claims.wavenumber("labyrinth", "particles", found, SHELL),
+        peaks(53, 54),
+        [peaks(52, 53), peaks(60, 61), peaks(30, 60), peaks(36.52, 76.52)],
+    ),
+    "types": (lambda pair: claims.instability_types(*pair), (SPOTS, LABYRINTH), [(SPOTS, SPOTS), (LABYRINTH,) * 2]),
+    "fastest, spots": (lambda one: claims.fastest_wave("spots", one), SPOTS, [theory("spots", R_s=0.048, R_l=0.096)]),
+    "fastest, labyrinth": (
+        lambda one: claims.fastest_wave("labyrinth", one),
+        theory("spots", R_s=0.048, R_l=0.096),  # one peak, at 51.5
+        [LABYRINTH, SPOTS],
+    ),
+    "A/B": (claims.printed_boundary, theory("labyrinth", b=8.5, c=7.0, density=1.0), [LABYRINTH]),
+    "onset": (claims.onset, {0.0: 1e-5, 7e-4: 6.9e-4}, [{0.0: 5e-5, 7e-4: 7e-4}, {0.0: 0.0, 7e-4: 6e-4}]),
+    "ring's g": (claims.ring_mobility, 4.6e-6, [2.9e-6, 5.1e-6]),
+    "ring's width": (lambda apart: claims.ring_width(apart, 0.4), 0.37, [0.29, 0.51]),
+    "lifetime": (lambda g: claims.ring_lifetime(g, 0.4, 1e-4), 4e-3, [4e-6, 1e-3, 2e-2]),
+    "fills": (claims.ring_fills, filled(1e7), [UNFILLED, NO_RING]),
+    "sooner": (
+        lambda pair: claims.ring_fills_sooner(*pair),
+        (filled(1e6), filled(1e7)),
+        [(filled(1e7), filled(1e6)), (UNFILLED, UNFILLED), (filled(1e6), NO_RING), (filled(2e9), UNFILLED)],
+    ),
+    "stays": (lambda pair: claims.ring_stays(*pair), (UNFILLED, 0), [(filled(1e7), 0), (NO_RING, 0), (UNFILLED, 0.1)]),
+    "lattice": (lambda found: claims.lattice("", found), orders(0.4, 0.8), [orders(0.8, 0.6), orders(0.8, math.nan)]),
+}
+
+
+@pytest.mark.parametrize(("judge", "agreeing", "differing"), VERDICTS.values(), ids=VERDICTS)
+def test_each_verdict_can_pass_and_can_fail(judge, agreeing, differing):
+    assert judge(agreeing).agrees is True
+    assert [judge(numbers).agrees for numbers in differing] == [False] * len(differing)
+
+
+def test_only_a_ring_that_formed_can_fill():
+    times = np.array([1.0, 100.0, 1e4])
+    assert long_times.fate(times, np.array([1.0, 0.8, 1.0])) == (True, pytest.approx(1000), 1e4)
+    assert long_times.fate(times, np.array([1.0, 0.5, 0.8])) == (True, None, 1e4)
+    assert long_times.fate(times, np.array([1.0, 0.95, 1.0])) == (False, None, 1e4)
+
+
+def test_remarks_are_computed(monkeypatch):
+    assert claims.ring_lifetime(1.0, 0.4, 1e-4).remark == "The paper's own g gives 4e8."
+    assert claims.ring_lifetime(1.0, 0.2, 1e-4).remark == "The paper's own g gives 1e8."
+    monkeypatch.setattr(long_times, "order_of_random_points", lambda: 0.12)
+    assert "0.12 for random points" in claims.lattice("", orders(0.4, 0.8)).remark
+
+
+def test_the_figures_that_the_manual_quotes():
+    assert f"{long_times.order_of_random_points():.2f}" == "0.36"
+    assert [f"{b * 1e4:#.3g}" for b in claims.onsets(SPOTS).values()] == ["0.500", "2.14", "6.81"]

@@ -171,7 +171,7 @@ def hexagonal_order(runs: Runs) -> Figure:
             alpha=0.2,
             linewidth=0,
         )
-    axes.axhline(0.37, color="grey", linewidth=0.8, label="local order of random points")
+    axes.axhline(long_times.order_of_random_points(), color="grey", linewidth=0.8, label="local order of random points")
     axes.set(xscale="log", xlabel="time t", ylabel=r"hexagonal order $\psi_6$", ylim=(0, 1))
     axes.legend(frameon=False, loc="upper left")
     draw_state(last, View(runs.open("spots", "continuum")[-1]))

@@ -1,11 +1,12 @@
 """Two things that the paper only asserts: that spots order into a hexagonal lattice, and that rings fill in."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from twoscale_mpi.analysis.clusters import find_clusters
-from twoscale_mpi.analysis.hexagonal import order_of_clusters
+from twoscale_mpi.analysis.hexagonal import hexagonal_order, order_of_clusters
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.reader import Run
@@ -18,6 +19,20 @@ class Ordering(NamedTuple):
     times: Floats
     local: Floats  # [seed, time]
     overall: Floats
+
+
+class Fate(NamedTuple):
+    formed: bool  # whether the centre ever fell below FILLED
+    filled: float | None  # when it regained that
+    end: float  # of the run
+
+
+@functools.cache
+def order_of_random_points() -> float:
+    """The local order that chance alone gives, to about 0.001."""
+    order = hexagonal_order(np.random.default_rng(0).random((20_000, 2)), (1.0, 1.0))
+    assert order is not None
+    return order.local
 
 
 def ordering(runs: list[Run]) -> Ordering:
@@ -42,12 +57,12 @@ def filling(run: Run) -> tuple[Floats, Floats]:
     return run.times[1:], np.array([at_centre(frame.density) / frame.density.max() for frame in run[1:]])
 
 
-def time_to_fill(run: Run) -> float | None:
-    """When the centre regains FILLED of the peak after its deepest dip, interpolated in log t."""
-    times, share = filling(run)
+def fate(times: Floats, share: Floats) -> Fate:
+    """From a ring's `filling`. It fills when it regains FILLED after its deepest dip, interpolated in log t."""
     deepest = int(share.argmin())
+    formed = bool(share[deepest] < FILLED)
     after = deepest + np.flatnonzero(share[deepest:] >= FILLED)
-    if not len(after):
-        return None
-    pair = slice(max(after[0] - 1, 0), after[0] + 1)
-    return float(np.exp(np.interp(FILLED, share[pair], np.log(times[pair]))))
+    if not formed or not len(after):
+        return Fate(formed, None, float(times[-1]))
+    pair = slice(after[0] - 1, after[0] + 1)
+    return Fate(formed, float(np.exp(np.interp(FILLED, share[pair], np.log(times[pair])))), float(times[-1]))

@@ -43,4 +43,6 @@ def write_report(runs: Runs) -> Path:
 
 
 def _row(claim: Claim) -> str:
-    return "<tr>" + "".join(f"<td>{escape(text)}</td>" for text in (*claim[:3], claim.remark)) + "</tr>"
+    return (
+        "<tr>" + "".join(f"<td>{escape(text)}</td>" for text in (*claim[:3], claim.agrees_if, claim.remark)) + "</tr>"
+    )

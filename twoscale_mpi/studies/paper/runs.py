@@ -1,7 +1,6 @@
 """The runs behind the report."""
 
-import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +37,7 @@ FULL = Mode("full", (1, 2, 3, 4), (1e5, 1e4, 1e8, 1e5), 1e4)
 class Runs:
     mode: Mode
     folder: Path
+    _analyses: dict[tuple[str, str], list[Analysis]] = field(default_factory=dict, init=False, compare=False)
 
     def points(self) -> list[Point]:
         """Long runs first, so that groups of ranks end together."""
@@ -74,12 +74,10 @@ class Runs:
 
     def analyses(self, preset: str, solver: str) -> list[Analysis]:
         """One for each seed, at the time of the figures."""
-        return [_analysis(self.open(preset, solver, seed).path, self.mode.figure_time) for seed in self.mode.seeds]
-
-
-@functools.cache
-def _analysis(folder: Path, time: float) -> Analysis:
-    return analyze(folder, end=time)
+        if (preset, solver) not in self._analyses:
+            runs = [self.open(preset, solver, seed) for seed in self.mode.seeds]
+            self._analyses[preset, solver] = [analyze(run, end=self.mode.figure_time) for run in runs]
+        return self._analyses[preset, solver]
 
 
 def _log_spaced(first: float, end: float, per_decade: int) -> list[float]:
