@@ -1,3 +1,5 @@
+"""Patterns whose measures are known. A false alarm is a failure when the points are drawn with other seeds."""
+
 import numpy as np
 import pytest
 from support import frame_of
@@ -25,6 +27,7 @@ def as_density(positions, box, cells=(260, 170)):
 
 @pytest.mark.parametrize("count", [30, 500, 20_000])
 def test_random_points(count):
+    """False alarms: none in 100 draws of each smaller count, or 19 of the largest."""
     for seed in range(5):
         frame = frame_of((1.3, 0.8), positions=np.random.default_rng(seed).random((count, 2)) * (1.3, 0.8))
         found = ts.analyze(frame)
@@ -32,12 +35,14 @@ def test_random_points(count):
         assert np.average(count * found.structure.S, weights=found.structure.modes) == pytest.approx(1, abs=0.1)
     if count > 1000:
         np.testing.assert_allclose(ts.pair_correlation(frame, 0.1, 10)[1], 1, atol=0.02)
-        assert ts.hexagonal_order(frame.positions, frame.box).local == pytest.approx(0.37, abs=0.01)
+        # The mean of 12 draws of 1e5 points is 0.3609 +- 0.0002. At this count, one draw deviates by 0.0012.
+        assert ts.hexagonal_order(frame.positions, frame.box).local == pytest.approx(0.361, abs=0.005)
 
 
 @pytest.mark.parametrize("is_field", [False, True])
 @pytest.mark.parametrize(("inner", "hollowness"), [(0.0, 0.0), (0.024, 1.0)])
 def test_a_hexagonal_lattice_of_discs_or_rings(is_field, inner, hollowness):
+    """False alarms: 3 in 100 draws for discs of particles, and none in 100 for each other case."""
     positions = lattice_of(inner, 0.03)
     frame = frame_of(BOX, density=as_density(positions, BOX)) if is_field else frame_of(BOX, positions=positions)
     analysis = ts.analyze(frame)
@@ -53,6 +58,7 @@ def test_a_hexagonal_lattice_of_discs_or_rings(is_field, inner, hollowness):
 
 
 def test_order_of_exact_lattices():
+    """False alarms: none in 1,000 draws."""
     assert ts.hexagonal_order(LATTICE, BOX).overall == pytest.approx(1)
     honeycomb = np.concatenate([LATTICE, LATTICE + np.array([0, SPACING / np.sqrt(3)])])
     assert ts.hexagonal_order(honeycomb + np.random.default_rng(0).normal(0, 0.02, (96, 2)), BOX).local < 0.5
@@ -61,6 +67,7 @@ def test_order_of_exact_lattices():
 
 @pytest.mark.parametrize("waves", [(12, 0), (0, 5), (8, 3)])
 def test_stripes_in_a_box_that_is_not_square(waves):
+    """False alarms: none in 100 draws."""
     box, random = (1.5, 0.6), np.random.default_rng(0)
     k = 2 * np.pi * np.divide(waves, box)
     points = random.random((30_000, 2)) * box
@@ -75,6 +82,7 @@ def test_stripes_in_a_box_that_is_not_square(waves):
 
 
 def test_clusters_on_a_line():
+    """False alarms: 5 in 1,000 draws."""
     positions = (np.repeat([0.0, 0.4, 0.7], [100, 200, 300]) + np.random.default_rng(0).normal(0, 0.005, 600)) % 1
     found = ts.find_clusters(frame_of((1.0,), positions=positions[:, None]))
     assert found.sizes.tolist() == [300, 200, 100]
@@ -82,6 +90,7 @@ def test_clusters_on_a_line():
 
 
 def test_a_box_too_large_is_searched_in_a_corner(monkeypatch):
+    """False alarms: none in 100 draws."""
     monkeypatch.setattr(patch, "MOST_CELLS", 200**2)
     tiles = np.concatenate([lattice_of(0.024, 0.03, 150) + np.multiply(BOX, shift) for shift in np.ndindex(3, 4)])
     found = ts.analyze(frame_of(np.multiply(BOX, (3, 4)), positions=tiles)).summary()
@@ -103,6 +112,7 @@ def test_pair_correlation_agrees_with_freud(small_runs):
 
 
 def test_pair_correlation_of_a_sample_and_of_a_field(monkeypatch):
+    """False alarms: none in 16 draws."""
     positions = lattice_of(0, 0.03)
     exact = ts.pair_correlation(frame_of(BOX, positions=positions), 0.24, 12)[1]
     field = ts.pair_correlation(frame_of(BOX, density=as_density(positions, BOX)), 0.24, 12)[1]

@@ -50,7 +50,8 @@ def test_what_a_run_records_is_what_its_frames_give(small_runs, solver):
     if solver == "particles":
         np.testing.assert_allclose(recorded["msd"], ts.mean_squared_displacement(run)[1])
         assert recorded["mean_n_long"][-1] == last.n_long.mean()
-        assert recorded["median_mobility"][-1] == pytest.approx(np.median(last.mobility), rel=0.05)
+        low, high = (np.quantile(last.mobility, 0.5, method=method) for method in ("lower", "higher"))
+        assert low / 1.012 < recorded["median_mobility"][-1] < high * 1.012  # half a bin of its histogram
     else:
         assert recorded["contrast"][-1] == pytest.approx(last.density.std() / 2000)
         assert recorded["mean_mobility"][-1] == pytest.approx(np.average(last.mobility, weights=last.density))

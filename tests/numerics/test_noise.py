@@ -42,6 +42,7 @@ def test_normals_are_box_muller_of_the_bits():
 
 
 def test_normals_are_gaussian_into_the_tails():
+    """False alarms: at most 5 in 1,000, from four tests at 1e-3 and three Poisson counts at 4 deviations."""
     x, y = normal_pairs(1, WALK, np.arange(2_000_000))
     for values in (x, y, (x + y) / np.sqrt(2)):
         assert stats.kstest(values[:200_000], "norm").pvalue > 1e-3
@@ -51,6 +52,7 @@ def test_normals_are_gaussian_into_the_tails():
 
 
 def test_seeds_streams_steps_and_indices_are_independent():
+    """False alarms: 3 in 10,000, from 45 correlations at 4.5 standard errors."""
     ids = np.arange(100_000)
     keys = [(1, WALK, ids, 0), (2, WALK, ids, 0), (1, PLACEMENT, ids, 0), (1, WALK, ids, 1), (1, WALK, ids + 1, 0)]
     correlations = np.corrcoef(np.concatenate([uniform_pairs(*key) for key in keys]))

@@ -93,6 +93,7 @@ def test_one_particle_and_a_crowd_at_one_point(tmp_path):
 
 @pytest.mark.parametrize("changes", [{}, LINE])
 def test_initial_conditions_are_uniform_where_they_should_be(changes):
+    """False alarms: at most 3 in 1,000."""
     start = changes | {"time.end": 0, "domain.density": None, "domain.N": 5000}
     frame = final_frame(small_case(start))
     for axis, side in enumerate(frame.box):

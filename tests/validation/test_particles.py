@@ -1,9 +1,14 @@
-"""The particle model against exact results, reference values and LAMMPS."""
+"""The particle model against exact results, recorded values, a plain twin and LAMMPS.
+
+A false alarm is a failure of correct code with other seeds. No bound depends on the spread of the runs under test.
+"""
 
 import shutil
 
+import numba
 import numpy as np
 import pytest
+from scipy import stats
 from support import ROOT, execute, final_frame, frame_of, require
 
 import twoscale_mpi as ts
@@ -11,6 +16,7 @@ import twoscale_mpi as ts
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_free_diffusion(tmp_path, dim):
+    """False alarms: at most 1.4 in 1,000, from three times at 3.5 standard errors."""
     free = {
         "model.b": 0,
         "model.c": 0,
@@ -28,33 +34,92 @@ def test_free_diffusion(tmp_path, dim):
     np.testing.assert_allclose(msd, 2 * dim * 4e-3 * g * times, rtol=3.5 * np.sqrt(2 / dim / 20_000))
 
 
-@pytest.mark.parametrize(
-    ("preset", "height", "mean_k", "median_g"),
-    [
-        ("spots", (0.008, 0.010), (47.6, 49.2), (2.5e-5, 3.5e-5)),
-        ("labyrinth", (0.003, 0.004), (49.4, 50.6), (7e-6, 9e-6)),
-    ],
-)
-def test_reference_values_at_t_200(preset, height, mean_k, median_g):
-    """The ranges hold three seeds of a separate implementation, so ours may miss them by a sampling error."""
-    numbers = np.stack(np.meshgrid(*[np.arange(-12, 13)] * 2), axis=-1).reshape(-1, 2)
-    length = np.linalg.norm(numbers, axis=1)
-    band = (length > 4) & (length < 12)
-    found, structures = [], []
-    for seed in range(1, 7):
-        frame = final_frame(ts.load_case(preset, {"seed": seed}))
-        power = np.abs(np.exp(2j * np.pi * numbers[band] @ frame.positions.T).mean(axis=1)) ** 2
-        structures.append(ts.structure_function(frame).S)
-        found.append(
-            [structures[-1].max(), 2 * np.pi * np.average(length[band], weights=power), np.median(frame.mobility)]
-        )
-    assert np.mean(structures, axis=0).argmax() + 1 in (7, 8)
-    errors = np.std(found, axis=0, ddof=1) / np.sqrt(len(found))
-    for value, error, (low, high) in zip(np.mean(found, axis=0), errors, (height, mean_k, median_g), strict=True):
-        assert low - 2 * error <= value <= high + 2 * error
+def measures(positions, side, model):
+    """Mean numbers within R_s and within 0.01, each with itself; median log10 g; power, and mean k, of the pattern."""
+    n_short, n_long, close = plain_counts(*positions.T.copy(), side, (model.R_s, model.R_l, 0.01))
+    waves = (np.indices((25, 25)).reshape(2, -1).T - 12) / side
+    waves = waves[(np.hypot(*waves.T) > 4) & (np.hypot(*waves.T) < 12)]
+    power = np.abs(np.exp(2j * np.pi * waves @ positions.T).mean(axis=1)) ** 2
+    mean_k = 2 * np.pi * np.average(np.hypot(*waves.T), weights=power)
+    return n_short.mean(), close.mean(), np.median(np.log10(plain_g(n_short, n_long, model))), power.sum(), mean_k
+
+
+def measured(case, seeds):
+    frames = (final_frame(ts.load_case(case, {"seed": seed})) for seed in seeds)
+    return np.array([measures(frame.positions, frame.box[0], case.model) for frame in frames])
+
+
+@numba.njit
+def plain_counts(x, y, side, radii):
+    counts = np.zeros((len(radii), len(x)), np.int64)
+    squares = np.empty(len(x))
+    for i in range(len(x)):
+        for j in range(len(x)):
+            dx, dy = abs(x[i] - x[j]), abs(y[i] - y[j])
+            squares[j] = min(dx, side - dx) ** 2 + min(dy, side - dy) ** 2
+        for n, radius in enumerate(radii):
+            count = 0
+            for j in range(len(x)):
+                count += squares[j] <= radius * radius
+            counts[n, i] = count
+    return counts
+
+
+def plain_g(n_short, n_long, model):
+    u = model.a - model.b * n_short / (np.pi * model.R_s**2) + model.c * n_long / (np.pi * model.R_l**2)
+    return 1 / (1 + np.exp(2 - 4 * u))
+
+
+def plain_run(case, seed):
+    """The whole model, with NumPy's noise and none of the package's code."""
+    model, side, random = case.model, case.domain.box[0], np.random.default_rng(seed)
+    places = side * random.random((2, round(1e4 * side**2)))
+    for _ in range(round(case.time.end / case.time.dt)):
+        g = plain_g(*plain_counts(*places, side, (model.R_s, model.R_l)), model)
+        places = (places + np.sqrt(2 * model.D0 * g * case.time.dt) * random.standard_normal(places.shape)) % side
+    return measures(places.T, side, model)
+
+
+def agrees(ours, means, errors, seeds):
+    """Student's test of ours[seed, measure] against a reference's means and standard errors over its `seeds`.
+
+    The spread is the reference's alone. With normal measures, it gives a false alarm at most once in 100.
+    """
+    allowed = stats.t.isf(0.01 / 2 / len(means), seeds - 1) * np.multiply(errors, np.sqrt(1 + seeds / len(ours)))
+    print("differences, over what is allowed:", ((ours.mean(axis=0) - means) / allowed).round(2))
+    return bool((abs(ours.mean(axis=0) - means) <= allowed).all())
+
+
+# `spots` at t = 200, by dt: the means and standard errors of the first three measures over 8 seeds.
+# They were recorded with this code, so they guard against change. The twin and LAMMPS are the independent checks.
+RECORDED = {1.0: ([132.7, 12.34, -4.99], [0.4, 0.05, 0.02]), 0.1: ([127.2, 12.51, -4.53], [0.3, 0.05, 0.01])}
+
+
+@pytest.mark.parametrize(("dt", "other_dt", "seeds"), [(1.0, 0.1, 8), (0.1, 1.0, 4)])
+def test_recorded_values_at_t_200(dt, other_dt, seeds):
+    """False alarms: about 1 in 100, since the errors are rounded."""
+    ours = measured(ts.load_case("spots", {"time.dt": dt, "time.end": 200}), range(1, seeds + 1))[:, :3]
+    assert agrees(ours, *RECORDED[dt], 8)
+    assert not agrees(ours, *RECORDED[other_dt], 8)
+
+
+def test_noisy_results_get_no_more_room():
+    means, errors = RECORDED[1.0]
+    assert not agrees(np.multiply(means, [[0.6], [1.5]] * 4), means, errors, 8)
+
+
+@pytest.mark.parametrize("preset", ["spots", "labyrinth"])
+def test_patterns_are_those_of_a_plain_twin(preset):
+    """False alarms: at most 1 in 100."""
+    case = ts.load_case(preset, {"domain.L": 0.4, "time.dt": 1, "time.end": 120})
+    twin = np.array([plain_run(case, seed) for seed in range(12)])
+    reference = twin.mean(axis=0), stats.sem(twin), len(twin)
+    assert agrees(measured(case, range(1, 25)), *reference)
+    assert not agrees(measured(ts.load_case(case, {"model.b": 1.03 * case.model.b}), range(1, 25)), *reference)
 
 
 def test_the_homogeneous_case_is_as_random_points():
+    """False alarms: 1.5 in 100, from the gamma distribution of each shell's power."""
     structure = ts.structure_function(final_frame(ts.load_case("homogeneous", {"seed": 1})))
     assert (abs(1e4 * structure.S - 1) < 4 / np.sqrt(structure.modes / 2)).all()
     assert np.average(1e4 * structure.S, weights=structure.modes) == pytest.approx(1, abs=0.08)
@@ -62,14 +127,23 @@ def test_the_homogeneous_case_is_as_random_points():
 
 @pytest.mark.slow
 def test_reference_mobility_at_t_15000():
+    """False alarms: about 7 in 100, since six other seeds give (2.4 +- 0.2)e-7."""
     frame = final_frame(ts.load_case("spots", {"seed": 1, "time.dt": 1, "time.end": 15_000}))
     assert 2e-7 < np.median(frame.mobility) < 4.5e-7
 
 
-@pytest.mark.parametrize(("side", "end", "seeds"), [(0.4, 30, 5), pytest.param(0.6, 80, 5, marks=pytest.mark.slow)])
-def test_lammps_gives_the_same_structure_function(tmp_path, side, end, seeds):
+# By the box's side: the standard deviation of S in each shell, times 1e4, over 600 and 150 seeds from 1001 on.
+SPREADS = {
+    0.4: [8.8, 53, 64, 24, 5.3, 5.4, 6.0, 6.8, 5.6],
+    0.6: [2.0, 5.6, 21, 29, 36, 8.7, 3.2, 2.2, 2.2, 2.6, 3.4, 3.5, 2.7],
+}
+
+
+@pytest.mark.parametrize(("side", "end"), [(0.4, 30), pytest.param(0.6, 80, marks=pytest.mark.slow)])
+def test_lammps_gives_the_same_structure_function(tmp_path, side, end):
+    """False alarms: 3 in 1,000, by drawing both sides from the runs behind SPREADS."""
     require(shutil.which("lmp"), "LAMMPS")
-    ours, theirs = [], []
+    ours, theirs, seeds = [], [], 5
     for seed in range(1, seeds + 1):
         values = {"side": side, "count": round(1e4 * side**2), "steps": 10 * end, "seed": seed}
         words = [word for name, value in values.items() for word in ("-var", name, value)]
@@ -82,7 +156,7 @@ def test_lammps_gives_the_same_structure_function(tmp_path, side, end, seeds):
                 final_frame(ts.load_case("spots", {"seed": seed, "domain.L": side, "time.end": end})), 140
             ).S
         )
-    difference = (np.mean(theirs, axis=0) - np.mean(ours, axis=0)) / np.std(ours, axis=0, ddof=1)
+    difference = (np.mean(theirs, axis=0) - np.mean(ours, axis=0)) * 1e4 / SPREADS[side]
     print("peaks of S, ours and theirs:", *(np.max(each, axis=1).round(4) for each in (ours, theirs)))
     print("differences of the means, in spreads:", difference.round(2))
     assert abs(difference).max() < 2
