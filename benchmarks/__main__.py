@@ -1,18 +1,19 @@
 """python -m benchmarks [NAME...]: prints a Markdown table for each benchmark named, or for the usual ones."""
 
+import pkgutil
 import sys
 
-from benchmarks import accuracy, continuum, particles, whole_jobs
-
+# By name, so that a part needs only its own peers.
 USUAL = {
-    "peers": particles.against_peers,
-    "sizes": particles.density_and_size,
-    "continuum": continuum.against_py_pde,
-    "ranks": whole_jobs.two_ranks,
-    "memory": whole_jobs.memory,
-    "launch": whole_jobs.launch,
+    "peers": "particles:against_peers",
+    "sizes": "particles:density_and_size",
+    "continuum": "continuum:against_py_pde",
+    "continuum-errors": "continuum:errors",
+    "ranks": "whole_jobs:two_ranks",
+    "memory": "whole_jobs:memory",
+    "launch": "whole_jobs:launch",
 }
-ON_REQUEST = {"large": whole_jobs.large_run, "grid": accuracy.grid}
+ON_REQUEST = {"large": "whole_jobs:large_run", "grid": "accuracy:grid", "seeds": "accuracy:seeds"}
 
 names = sys.argv[1:] or list(USUAL)
 known = USUAL | ON_REQUEST
@@ -20,5 +21,5 @@ if set(names) - set(known):
     sys.exit(f"the benchmarks are {', '.join(known)}")
 for name in names:
     print(f"\n## {name}\n")
-    for number, row in enumerate(known[name]()):
+    for number, row in enumerate(pkgutil.resolve_name(f"benchmarks.{known[name]}")()):
         print("| " + " | ".join(row) + " |" + ("" if number else "\n" + "|---" * len(row) + "|"), flush=True)

@@ -1,4 +1,4 @@
-"""The convergence study behind the default grid."""
+"""The convergence study behind the default grid, and the particle patterns over many seeds."""
 
 import tempfile
 from typing import Any
@@ -40,6 +40,31 @@ def grid() -> Table:
                 f"{np.abs(frame.density - reference).mean() / 1e4:.1%}",
                 *(f"{r:+.1%}" for r in ratios),
             )
+
+
+def seeds() -> Table:
+    """The mean and standard deviation over seeds 1 to 12, at t = 200."""
+    yield "Case", "S in the strongest shell", "Mean k", "Median g"
+    for preset in ("spots", "labyrinth"):
+        frames = (_last_frame(preset, {"seed": seed, "time.end": 200}) for seed in range(1, 13))
+        found = np.array([(_peak_height(frame), _mean_k(frame), np.median(frame.mobility)) for frame in frames])
+        (height, k, g), (height_spread, k_spread, g_spread) = found.mean(axis=0), found.std(axis=0, ddof=1)
+        power = int(np.floor(np.log10(g)))
+        yield (
+            f"`{preset}`",
+            f"{height:.4f} ± {height_spread:.4f}",
+            f"{k:.1f} ± {k_spread:.1f}",
+            f"({g / 10**power:.1f} ± {g_spread / 10**power:.1f})e{power}",
+        )
+
+
+def _mean_k(frame: Any) -> float:
+    """Weighted by power over 4 < k / 2 pi < 12, by the direct sum in the unit box."""
+    numbers = np.indices((25, 25)).reshape(2, -1).T - 12
+    length = np.linalg.norm(numbers, axis=1)
+    band = (length > 4) & (length < 12)
+    power = np.abs(np.exp(2j * np.pi * numbers[band] @ frame.positions.T).mean(axis=1)) ** 2
+    return float(2 * np.pi * np.average(length[band], weights=power))
 
 
 def _peak_height(frame: Any) -> float:

@@ -62,7 +62,7 @@ def _lammps() -> float:
 
 
 def against_peers() -> Table:
-    """Each peer counts the very positions that our step starts from, and its counts are checked against ours."""
+    """The counters get our positions, and their counts are checked against ours. LAMMPS makes its own start."""
     freud.parallel.set_num_threads(1)
     runs = [simulation("homogeneous", {"time.end": 10}), simulation("spots", {"time.end": 5000})]
     for running in runs:
