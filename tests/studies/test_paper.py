@@ -97,6 +97,7 @@ def test_only_a_ring_that_formed_can_fill():
 def test_remarks_are_computed(monkeypatch):
     assert claims.ring_lifetime(1.0, 0.4, 1e-4).remark == "The paper's own g gives 4e8."
     assert claims.ring_lifetime(1.0, 0.2, 1e-4).remark == "The paper's own g gives 1e8."
+    assert claims.onset({2e-4: 5e-5}).ours == "b > 5.00e-5 at c = 0.0002"
     monkeypatch.setattr(long_times, "order_of_random_points", lambda: 0.12)
     assert "0.12 for random points" in claims.lattice("", orders(0.4, 0.8)).remark
 

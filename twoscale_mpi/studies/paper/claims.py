@@ -112,7 +112,7 @@ def _spread(values: Sequence[float], digits: int) -> str:
 
 def _power(value: float, digits: int = 0) -> str:
     """As 4e5, not 4e+05."""
-    return np.format_float_scientific(value, digits, unique=False, trim="-", exp_digits=1).replace("+", "")
+    return f"{value:.{digits}e}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
 def pattern(preset: str, solver: str, labels: Sequence[str]) -> Claim:
