@@ -8,11 +8,29 @@ _BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDI
 
 
 class InputError(ValueError):
-    """The case, a file or an argument is wrong. The message names the cause and the cure."""
+    """The case, a file or an argument is wrong. The message names the cause and the cure.
+
+    The command reports it with status 2. Under MPI it is raised on every rank.
+
+    Example:
+        >>> ts.load_case("spots", {"model.Rs": 0.1})
+        Traceback (most recent call last):
+        twoscale_mpi.errors.InputError: override: unknown key model.Rs. Did you mean model.R_s?
+    """
 
 
 class RunError(RuntimeError):
-    """The input was good, but the work could not go on: a full disk, say, or a missing library."""
+    """The input was good, but the work could not go on: a full disk, say, or a missing library.
+
+    The command reports it with status 1. The message names the cause and the cure.
+
+    Example:
+        >>> with ts.Simulation("spots") as sim:
+        ...     pass
+        >>> sim.run()
+        Traceback (most recent call last):
+        twoscale_mpi.errors.RunError: This simulation is closed. ...
+    """
 
 
 def this_host() -> str:

@@ -5,17 +5,19 @@ import os
 from pathlib import Path
 from typing import Any
 
+from twoscale_mpi.case.functions import is_function_name
 from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.physics import response_code
+from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.case.schema import Case, filled_in
 from twoscale_mpi.case.user_code import describe
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.storage.layout import Header, Inputs, Layout, Noise, folder_of
 from twoscale_mpi.storage.reader import open_run
-from twoscale_mpi.storage.sources import initial_checksum, is_run
+from twoscale_mpi.storage.restart import time_reached
+from twoscale_mpi.storage.sources import Start, initial_checksum, is_run
 
-_NOT_USED_BY = {"particles": ("continuum.", "initial.noise"), "continuum": ("time.dt", "model.count_self")}
-_FREE_TO_CHANGE = ("time.end", "output.")
+_FREE_TO_CHANGE = ("time.end", "output.", "change")
 _CHOSEN_IF_LEFT_OUT = (
     "seed",
     "time.dt",
@@ -25,7 +27,7 @@ _CHOSEN_IF_LEFT_OUT = (
     "continuum.dt",
     "continuum.tolerance",
 )
-_CURE = "Only time.end and [output] may change. Set it back, or choose another --out."
+_CURE = "Only time.end, [output] and changes that are still to come may differ. Set it back, or choose another --out."
 
 
 def inputs_of(case: Case) -> Inputs:
@@ -33,8 +35,11 @@ def inputs_of(case: Case) -> Inputs:
     return Inputs(*response_code(case), initial_checksum(case))
 
 
-def header_for(case: Case, stored: Header | None, with_inputs: bool) -> Header:
+def header_for(case: Case, stored: Header | None, start: Start | None, with_inputs: bool) -> Header:
     """For a job that runs this resolved case, after those of `stored`."""
+    if stored is None and start:
+        # An array does not say which run made it, so the noise is made to depend on it.
+        return Header(case, Inputs(*response_code(case), start.checksum), Noise(_derived_key(case, start.checksum), []))
     if stored is None:
         return Header(case, inputs_of(case) if with_inputs else Inputs(), _noise_of(case))
     files = (response_code(case).files or {}) | (stored.inputs.response_files or {})
@@ -47,18 +52,22 @@ def _noise_of(case: Case) -> Noise:
     if case.initial.kind == "file" and is_run(path):
         run = open_run(path)
         parent = Header.read(Layout(run.path))
-        has_drawn = parent.case.solver == "continuum" or run.times[case.initial.frame or 0] > 0
+        has_drawn = not parent.case.kind.is_discrete or run.times[case.initial.frame or 0] > 0
         earlier = parent.noise.earlier + [[parent.case.solver, parent.noise.key]] * bool(has_drawn)
     while [case.solver, key] in earlier:  # the two solvers draw from different streams
-        key = int.from_bytes(hashlib.sha256(f"{case.seed} after {key}".encode()).digest()[:8]) >> 1
+        key = _derived_key(case, key)
     return Noise(key, earlier)
+
+
+def _derived_key(case: Case, origin: int) -> int:
+    return int.from_bytes(hashlib.sha256(f"{case.seed} after {origin}".encode()).digest()[:8]) >> 1
 
 
 def check_same_run(case: Case, stored: Header, folder: Path) -> None:
     """Refuses, by name, whatever would make `case` another run than the one stored in `folder`."""
     old = stored.case
     has_file = case.initial.kind == old.initial.kind == "file"
-    if has_file:  # the file set these, and may be gone by now
+    if has_file or case.initial.kind == old.initial.kind == "array":  # the start set these, and may be gone by now
         case = filled_in(case, "domain", N=old.domain.N, density=old.domain.density)
         if old.domain.N is None:  # it held a density, which also set the grid
             case = filled_in(case, "continuum", cells=None)
@@ -70,7 +79,9 @@ def check_same_run(case: Case, stored: Header, folder: Path) -> None:
                 key = "domain.N" if case.domain.N else "domain.density"
                 change += " organisms in all"
             raise InputError(f"cannot resume: {key} {change}. {_CURE}")
-    _check_response(case, stored.inputs)
+    _check_changes(case, old, folder)
+    if not is_function_name(case.model.response):  # whose name says it all
+        _check_response(case, stored.inputs)
     if has_file and not _is_own_folder(Path(case.initial.path or ""), folder):
         check_same_start(case, stored, initial_checksum(filled_in(case, "initial", frame=old.initial.frame)))
 
@@ -82,7 +93,19 @@ def _is_own_folder(start: Path, folder: Path) -> bool:
 
 def check_same_start(case: Case, stored: Header, checksum: int | None) -> None:
     if None not in (checksum, stored.inputs.initial_checksum) and checksum != stored.inputs.initial_checksum:
-        raise InputError(f"cannot resume: initial.path, {case.initial.path}, is not what this run began from. {_CURE}")
+        start = f"initial.path, {case.initial.path}," if case.initial.path else "start"
+        raise InputError(f"cannot resume: {start} is not what this run began from. {_CURE}")
+
+
+def _check_changes(case: Case, old: Case, folder: Path) -> None:
+    was, now = ({(one.time, *item) for one in each.change for item in one.values.items()} for each in (old, case))
+    if was != now:
+        time, key, _ = min(was ^ now)
+        if nearest_time_of(old)(time) < (reached := time_reached(Layout(folder))):
+            raise InputError(
+                f"cannot resume: the change of model.{key} at t = {time:g} is not as it was, and this run has reached "
+                f"t = {reached:g}. {_CURE} Its own case is {Layout(folder).case}."
+            )
 
 
 def _check_response(case: Case, stored: Inputs) -> None:
@@ -97,7 +120,7 @@ def _check_response(case: Case, stored: Inputs) -> None:
 
 def _physics(case: Case) -> dict[str, Any]:
     """The settings that decide the result, each in one form."""
-    skipped = (*_FREE_TO_CHANGE, *_NOT_USED_BY[case.solver], "domain.N", "domain.density")
+    skipped = (*_FREE_TO_CHANGE, *case.kind.unused_keys, "domain.N", "domain.density")
     settings = settings_of(case)
     settings.update({"domain.L": list(case.domain.box), "population": case.population})
     settings |= {"continuum.cells": list(case.grid)} if case.grid else {}

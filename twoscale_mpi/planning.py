@@ -3,74 +3,91 @@
 import os
 import resource
 import secrets
+from importlib import import_module
 from pathlib import Path
 
-from twoscale_mpi.case import physics
-from twoscale_mpi.case.physics import response_code
+from twoscale_mpi.case.physics import load_response, refuse_if_unused, response_code, theory_of
 from twoscale_mpi.case.schema import Case, has_unread_file
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.identity import check_same_run
+from twoscale_mpi.identity import check_same_run, check_same_start
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.jit import numba_failures
-from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.parallel.team import SILENT, Team
 from twoscale_mpi.solver import Plan, Solver, Source
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Header
-from twoscale_mpi.storage.sources import open_initial
+from twoscale_mpi.storage.sources import Start, open_initial
 
 INTERPRETER_BYTES = 200 * 10**6
+_SOLVERS = {"particles": "particles.solver:ParticleSolver", "continuum": "continuum.solver:ContinuumSolver"}
 
 
 @numba_failures()
 def solver_class(case: Case) -> type[Solver]:
-    if case.solver == "particles":
-        from twoscale_mpi.particles.solver import ParticleSolver
-
-        return ParticleSolver
-    from twoscale_mpi.continuum.solver import ContinuumSolver
-
-    return ContinuumSolver
+    module, _, name = _SOLVERS[case.solver].partition(":")
+    solver: type[Solver] = getattr(import_module(f"twoscale_mpi.{module}"), name)
+    return solver
 
 
-def plan_new_run(case: Case, team: Team, ranks: int) -> tuple[Plan, Source | None]:
+def plan_new_run(case: Case, team: Team, ranks: int, start: Start | None = None) -> tuple[Plan, Source | None]:
     """Collective. `ranks` is what the estimates are for."""
     if case.seed is None:
         case = case.model_copy(update={"seed": team.share(secrets.randbits(32))})
     source = None
-    if case.initial.kind == "file":
-        case, source = open_initial(case, team)
-    return _plan(case, team, ranks), source
+    if case.initial.kind in ("file", "array"):
+        case, source = open_initial(case, team, start)
+    return plan_case(case, team, ranks), source
 
 
-def plan_continued_run(case: Case, stored: Header, folder: Path, team: Team) -> Plan:
+def plan_continued_run(case: Case, stored: Header, folder: Path, team: Team, start: Start | None) -> Plan:
     """What the case leaves open comes from the stored run; anything else but the output must match it."""
     old = stored.case
     team.on_root(lambda: check_same_run(case, stored, folder))
+    check_same_start(case, stored, start and start.checksum)
     time = old.time.model_copy(update={"end": case.time.end})
     model = old.model.model_copy(update={"response": case.model.response})  # its file may have moved
     initial = old.initial.model_copy(update={"path": case.initial.path})
-    return _plan(
-        old.model_copy(update={"initial": initial, "time": time, "output": case.output, "model": model}),
+    return plan_case(
+        old.model_copy(
+            update={"initial": initial, "time": time, "output": case.output, "change": case.change, "model": model}
+        ),
         team,
         team.size,
     )
 
 
-def _plan(case: Case, team: Team, ranks: int) -> Plan:
+def plan_case(case: Case, team: Team, ranks: int, is_quiet: bool = False) -> Plan:
     with team.together():
         code = response_code(case)
-        plan = solver_class(case).plan(case, ranks, team.log)
-    roots = team.share(code)
+        load_response(case.model)
+        for key in {key for change in case.change for key in change.values}:
+            refuse_if_unused(f"model.{key}", case.model, "[[change]]")
+        plan = solver_class(case).plan(case, ranks, SILENT if is_quiet else team.log)
+    roots = team.share((Path(case.model.response).name, code))
     with team.together():
-        if code != roots:
+        if (Path(case.model.response).name, code) != roots:
             raise InputError("model.response's files differ from those that rank 0 read. Give all hosts the same.")
     return plan
 
 
-def linear_theory(case: Case, response: Response | None = None) -> LinearTheory:
-    """Pass `response` to use it in place of the one that the case names."""
-    return physics.linear_theory(with_density(case), response)
+def linear_theory(case: Case, response: Response | None = None, *, time: float = 0.0) -> LinearTheory:
+    """Predicts which waves grow on a case's uniform state.
+
+    Args:
+        case: From `load_case`. If it starts from a file, that sets the density, as in a run.
+        response: The `.response` of another theory, to use in place of the case's own.
+        time: Take the parameters as the case's changes have left them at this time.
+
+    Returns:
+        The theory, with `.type` ("stable", "A" or "B"), `.peaks`, `.bands` and `.growth(k)`. Wavenumbers are in
+        radians per unit of length, and rates per unit of time.
+
+    Example:
+        >>> ts.linear_theory(ts.load_case("spots"))
+        <LinearTheory: type A; fastest growth 0.3843 at k = 49.41 (wavelength 0.127)>
+    """
+    return theory_of(with_density(case), time, response)
 
 
 def with_density(case: Case) -> Case:
@@ -85,8 +102,9 @@ def with_density(case: Case) -> Case:
 
 def check_memory(plan: Plan, team: Team) -> None:
     """Collective. Refuses a run that a node cannot hold."""
-    smaller = "domain.L, density or N" if plan.case.solver == "particles" else "continuum.cells or domain.L"
-    check_node_memory(plan.bytes_in_memory, team, f"this case ({plan.size})", f"Use more nodes, or lower {smaller}.")
+    check_node_memory(
+        plan.bytes_in_memory, team, f"this case ({plan.size})", f"Use more nodes, or lower {plan.case.kind.size_keys}."
+    )
 
 
 def check_node_memory(size: int, team: Team, subject: str, cure: str) -> None:

@@ -1,52 +1,54 @@
-"""The one loop: advance to the next event, then save, measure or stop."""
+"""A run as an object, for scripts and notebooks."""
 
-import contextlib
 import math
 import os
 import signal
-import time
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from twoscale_mpi.analysis.observables import observe
 from twoscale_mpi.case import schedule
-from twoscale_mpi.case.loading import load_case
-from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.case.loading import canonical_key, load_case
+from twoscale_mpi.case.schema import MOST_OBSERVATIONS, Case
 from twoscale_mpi.errors import InputError, RunError
-from twoscale_mpi.identity import header_for
+from twoscale_mpi.loop import Loop
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.stopping import StopRequest
-from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.parallel.timers import Timers
-from twoscale_mpi.planning import check_memory, plan_continued_run, plan_new_run, solver_class
-from twoscale_mpi.solver import Source
 from twoscale_mpi.storage.frame import Arrays, Frame
-from twoscale_mpi.storage.layout import Header
-from twoscale_mpi.storage.piece import Piece
-from twoscale_mpi.storage.restart import find_restart
-from twoscale_mpi.storage.writer import Writer
-
-_SECONDS_BETWEEN_CHECKS = 0.1  # for signals, checkpoints and progress
-_BROKEN_OFF = (
-    "This simulation was broken off in the middle of a step, so its state is lost. "
-    "Make a new one; with `out` and resume=True it continues exactly, from the last state saved."
-)
-
-
-class Outcome(NamedTuple):
-    stopped_by: str | None  # a signal's name, or "walltime"; None if the end was reached
-    conservation: str
-    phases: dict[str, dict[str, float]]  # min, mean and max seconds over the ranks
+from twoscale_mpi.storage.sources import start_from
 
 
 class Simulation:
     """A run of either solver. Under MPI every rank makes the same calls.
 
-    `out` is the run's folder; without it nothing is saved. `comm` is an mpi4py communicator, by default
-    all ranks. A folder that holds a run is refused unless it is to be resumed or overwritten.
+    In a step, every organism moves with the mobility that it had at the step's start; then the neighbours are
+    counted, and the mobilities set anew. At a time for which something is scheduled, a change of parameters comes
+    first, then the observables, then the saved frame, and last your own look. Times are in the case's unit.
+
+    Args:
+        case: A `Case`, or what `load_case` takes: a preset's name or a TOML file.
+        out: The run's folder. Without it nothing is saved.
+        comm: An mpi4py communicator; by default all ranks.
+        resume: Continue the run in `out`, or start it if there is none yet.
+        overwrite: Replace the run in `out`. With neither, a folder that holds a run is refused.
+        start: Begin from this in place of the case's `[initial]`: a `Frame`, positions of shape (N, dim), or a
+            density of shape (nx, ny) or (nx,). It sets the population. Every rank gives the same one. The noise then
+            depends on it as well as on the seed, so that a run which goes on from another does not replay it.
+
+    Raises:
+        InputError: If the case, the start or the folder will not do.
+        RunError: If the folder cannot be written or read.
+
+    Example:
+        >>> case = ts.load_case("spots", {"seed": 1, "domain.L": 0.5, "time.end": 10})
+        >>> with ts.Simulation(case) as sim:
+        ...     finished = sim.run()
+        ...     last = sim.frame()
+        >>> ts.Simulation(case, start=last.positions[:100])
+        <Simulation at t = 0 of 10: 100 particles, dt = 0.1>
     """
 
     def __init__(
@@ -57,28 +59,47 @@ class Simulation:
         *,
         resume: bool = False,
         overwrite: bool = False,
+        start: Frame | ArrayLike | None = None,
     ) -> None:
         if resume and (overwrite or out is None):
             raise InputError("resume needs the folder in `out`, and excludes overwrite.")
         team = world() if comm is None else team_of(comm)
-        self._loop = Loop(case if isinstance(case, Case) else load_case(case), out, team, resume, overwrite)
+        with team.together():
+            case = case if isinstance(case, Case) else load_case(case)
+        case, given = (case, None) if start is None else start_from(start, case, team)
+        self._loop = Loop(case, out, team, resume, overwrite, given)
         if self._loop.writer:
             self._loop.writer.lock.rest()
 
     @property
     def case(self) -> Case:
-        """With the seed and every other choice filled in."""
+        """The case, with the seed and every other choice filled in, and with the changes made by `change`."""
         return self._loop.case
 
     @property
     def time(self) -> float:
+        """The time reached, in the case's unit."""
         return self._loop.solver.time
 
     def run(self, until: float | None = None, *, walltime: float | None = None) -> bool:
-        """Advances to `until`, by default time.end, and saves that state. May be called again.
+        """Advances, and saves the state that it reaches as a frame and a checkpoint. May be called again.
 
-        After `walltime` seconds, SIGUSR1 or SIGTERM, it writes a checkpoint and returns False.
-        After Ctrl-C it writes one and raises KeyboardInterrupt.
+        Args:
+            until: The time to reach; by default `time.end`. A later one raises `time.end`. Fixed steps stop at the
+                step nearest to it.
+            walltime: Seconds of wall-clock time after which to stop early.
+
+        Returns:
+            True, or False if `walltime`, SIGUSR1 or SIGTERM asked it to stop. It has then written a checkpoint.
+
+        Raises:
+            KeyboardInterrupt: After Ctrl-C, once the checkpoint is written. A second Ctrl-C does not wait for that,
+                and can leave the simulation unable to go on.
+
+        Example:
+            >>> sim = ts.Simulation(ts.load_case("spots", {"domain.L": 0.5}), out="first")
+            >>> sim.run(until=5), sim.time
+            (True, 5.0)
         """
         stop = StopRequest(walltime)
         with stop.listening():
@@ -89,15 +110,106 @@ class Simulation:
             raise KeyboardInterrupt
         return outcome.stopped_by is None and not signalled
 
+    def frames(
+        self, times: Iterable[float] | None = None, *, every: float | None = None, until: float | None = None
+    ) -> Iterator[Frame]:
+        """Advances from one time to the next, and gives the state at each. Leave the loop to stop.
+
+        Looking saves nothing, and leaves the run's path as it would have been, to the bit. What the case's
+        `[output]` schedules is still saved on the way. A time past `time.end` raises that, as with `run`.
+
+        Args:
+            times: Ascending times, none before the present. Fixed steps give the step nearest to each.
+            every: In place of `times`: each multiple of this from the present on, and the end.
+            until: With `every`: the end; by default `time.end`.
+
+        Returns:
+            An iterator of `Frame`s, one for each time. Each is whole, on every rank, and stays valid.
+
+        Raises:
+            KeyboardInterrupt: After Ctrl-C, with a checkpoint written and the simulation able to go on.
+            RunError: Likewise after SIGUSR1 or SIGTERM.
+
+        Example:
+            >>> sim = ts.Simulation(ts.load_case("spots", {"domain.L": 0.5, "time.end": 10}))
+            >>> [frame.time for frame in sim.frames([1, 2])]
+            [1.0, 2.0]
+            >>> [frame.time for frame in sim.frames(every=4)]
+            [4.0, 8.0, 10.0]
+        """
+        if (times is None) == (every is None) or (times is not None and until is not None):
+            raise InputError("frames takes either times, as in frames([1, 2, 5]), or every=, with until= if you like.")
+        if every is not None:
+            end = self._loop.checked_time(self.case.time.end if until is None else until, "until")
+            if not 0 < every < math.inf or end - self.time > MOST_OBSERVATIONS * every:
+                raise InputError(f"every = {every:g} must be above 0, and give at most {MOST_OBSERVATIONS:,} frames.")
+            times = [*schedule.multiples(every, end, self.time), end]
+        try:
+            wanted = [float(time) for time in times]  # type: ignore[union-attr]
+        except (TypeError, ValueError):
+            raise InputError(f"times = {times!r:.60} is not a list of times. Write frames([1, 2, 5]).") from None
+        for earlier, later in pairwise([self._loop.checked_time(time, "a frame's time") for time in wanted]):
+            if later < earlier:
+                raise InputError(f"times must ascend, but {later:g} follows {earlier:g}. Sort them.")
+        return self._looks(wanted)
+
+    def _looks(self, times: list[float]) -> Iterator[Frame]:
+        try:
+            for time in times:
+                stop = StopRequest()
+                with stop.listening():
+                    self._loop.look(time, times[-1], stop)
+                if signalled := int(self._loop.team.max(stop.signal)):
+                    self._loop.pause()
+                    if signalled == signal.SIGINT:
+                        raise KeyboardInterrupt
+                    raise RunError(f"stopped by {signal.Signals(signalled).name} at t = {self.time:g}.")
+                yield self.frame()
+        finally:
+            self._loop.release()
+
     def frame(self) -> Frame:
-        """The present state, whole, on every rank. For a large run, use `out` and `open_run`."""
+        """The present state.
+
+        Returns:
+            A `Frame`, whole, on every rank. For a run too large for that, use `out` and `open_run`.
+
+        Example:
+            >>> ts.Simulation("spots").frame().positions.shape
+            (10000, 2)
+        """
         self._loop.refuse_if_unusable()
         snapshot, team = self._loop.solver.snapshot(), self._loop.team
         columns = {name: np.concatenate(team.gather(column.rows())) for name, column in snapshot.columns.items()}
         return Frame(Arrays(columns, snapshot.time, snapshot.step), self.case.domain.box, self.case.model.R_s)
 
+    def change(self, **values: float) -> None:
+        """Gives parameters new values from the present time on, as a `[[change]]` in the case would.
+
+        The change is added to `case`, and to the folder's record, so that the run can be repeated from its case.
+
+        Args:
+            **values: Any of `D0`, `a`, `b`, `c` and `g_min`, in the case's units.
+
+        Example:
+            >>> sim = ts.Simulation(ts.load_case("spots", {"domain.L": 0.5}))
+            >>> finished = sim.run(until=2)
+            >>> sim.change(b=5e-4)
+            >>> sim.case.model_at(1).b, sim.case.model_at(2).b
+            (0.00043, 0.0005)
+        """
+        keys = [canonical_key(f"model.{key.removeprefix('model.')}", "change").partition(".")[2] for key in values]
+        self._loop.change(dict(zip(keys, values.values(), strict=True)))
+
     def close(self) -> None:
-        """Ends the simulation, and frees its memory, folder and communicators. A `with` block calls it."""
+        """Ends the simulation, and frees its memory, folder and communicators. A `with` block calls it.
+
+        Example:
+            >>> sim = ts.Simulation("spots")
+            >>> sim.close()
+            >>> sim.time
+            0.0
+        """
         self._loop.close()
 
     def __enter__(self) -> Self:
@@ -108,145 +220,6 @@ class Simulation:
             self.close()
         self._loop.release()
 
-
-class Loop:
-    """What `Simulation`, the commands and the studies share. Every method is collective."""
-
-    def __init__(
-        self,
-        case: Case,
-        out: str | os.PathLike[str] | None,
-        team: Team,
-        resume: bool = False,
-        overwrite: bool = False,
-    ) -> None:
-        self.team, self.timers = team, Timers()
-        self.writer = None if out is None else Writer(Path(out).expanduser().absolute(), team)
-        self.resumed_from: Piece | None = None
-        self._longest_save = 0.0
-        self._unusable: str | None = None  # why, if it is
-        try:
-            self._start(case, self.writer.claim(resume, overwrite) if self.writer else None)
-        except BaseException:
-            self.release()
-            raise
-
-    def _start(self, case: Case, stored: Header | None) -> None:
-        team, writer = self.team, self.writer
-        source: Source | None = None
-        restart = None
-        if stored and writer:
-            self.plan = plan_continued_run(case, stored, writer.layout.folder, team)
-            restart = find_restart(writer.layout, stored, team)
-            source = self.resumed_from = restart.state
-            case = self.plan.case
-        if source is None:
-            self.plan, source = plan_new_run(case, team, team.size)
-        self.case = self.plan.case
-        check_memory(self.plan, team)
-        header = team.on_root(lambda: header_for(self.case, stored, with_inputs=writer is not None))
-        keyed = self.case.model_copy(update={"seed": header.noise.key})
-        self.solver = solver_class(self.case)(keyed, team, self.timers, source)
-        if self.solver.nearest_time(self.case.time.end) < self.solver.time:
-            raise InputError(
-                f"time.end = {self.case.time.end:g}, but this run has already reached t = {self.solver.time:g}. "
-                "Raise it to go on."
-            )
-        if writer:
-            writer.begin(header, restart, self.solver.step)
-        self.timers.seconds.clear()
-
-    def run(self, until: float | None, stop: StopRequest, report: Callable[[float], None] | None = None) -> Outcome:
-        """`report` is told the time reached, about ten times a second."""
-        self.refuse_if_unusable()
-        solver, writer = self.solver, self.writer
-        until = self.case.time.end if until is None else float(until)
-        if not math.isfinite(until) or solver.nearest_time(until) < solver.time:
-            raise InputError(f"until = {until:g} must be finite and not before the present time, {solver.time:g}.")
-        with writer.working() if writer else contextlib.nullcontext():
-            if until > self.case.time.end:
-                load_case(self.case, {"time.end": until})  # refuses too many frames
-                self.case = filled_in(self.case, "time", end=until)
-                if writer:
-                    writer.change_case(self.case)
-            self.timers.restart()
-            stopped_by = self._run_events(solver.nearest_time(until), stop, report)
-            self._checkpoint()
-            outcome = Outcome(stopped_by, solver.check_conservation(), self.timers.spread(self.team))
-            if writer:
-                writer.finish({"last_step": solver.step, "stopped_by": stopped_by, "phases": outcome.phases})
-            return outcome
-
-    def refuse_if_unusable(self) -> None:
-        if self._unusable:
-            raise RunError(self._unusable)
-
-    def close(self) -> None:
-        self._unusable = (
-            "This simulation is closed. Take its frame before closing it, or read its folder with open_run."
-        )
-        self.solver.close()
-        self.release()
-
-    def release(self) -> None:
-        """Frees the folder. Not collective."""
-        if self.writer:
-            self.writer.lock.release()
-
-    def _run_events(self, until: float, stop: StopRequest, report: Callable[[float], None] | None) -> str | None:
-        solver = self.solver
-        frames = {until, *map(solver.nearest_time, schedule.frame_times(self.case))}
-        events = frames.union(map(solver.nearest_time, schedule.observation_times(self.case)))
-        steps, last_checkpoint = 1, time.monotonic()
-        for event in sorted(event for event in events if solver.time <= event <= until):
-            while solver.time < event:
-                started, first_step = time.monotonic(), solver.step
-                self._unusable = _BROKEN_OFF
-                solver.advance(event, steps)
-                self._unusable = None
-                took = time.monotonic() - started
-                if solver.time == event:
-                    self._record(is_frame=event in frames)
-                if report:
-                    report(solver.time)
-                # Clocks and signals differ between ranks, so they decide together.
-                signalled, is_late, is_due, slowness = self.team.max(
-                    [
-                        stop.signal,
-                        stop.is_late(margin=2 * (took + self._longest_save)),
-                        time.monotonic() - last_checkpoint >= self.case.output.checkpoint_seconds,
-                        took / (solver.step - first_step),
-                    ]
-                )
-                self.timers.lap("waiting")
-                if (signalled or is_late) and solver.time < until:
-                    return signal.Signals(int(signalled)).name if signalled else "walltime"
-                if is_due:
-                    self._checkpoint()
-                    last_checkpoint = time.monotonic()
-                steps = max(min(int(_SECONDS_BETWEEN_CHECKS / max(slowness, 1e-9)), 4 * steps), 1)
-            self._record(is_frame=event in frames)  # the state at the start has not been through the loop
-        return None
-
-    def _record(self, is_frame: bool) -> None:
-        """Saves what is not saved yet. The observation goes first, since a frame can be resumed from."""
-        writer, now = self.writer, self.solver.time
-        if writer is None or (writer.has_observation(now) and (writer.has_frame(now) or not is_frame)):
-            return
-        snapshot = self.solver.snapshot()
-        if not writer.has_observation(now):
-            first = writer.first_frame() if snapshot.step else None
-            writer.add_observation(observe(self.team, self.case, snapshot, first))
-            self.timers.lap("observe")
-        if is_frame and not writer.has_frame(now):
-            self._save(lambda: writer.add_frame(snapshot))
-
-    def _checkpoint(self) -> None:
-        if writer := self.writer:
-            self._save(lambda: writer.add_checkpoint(self.solver.snapshot()))
-
-    def _save(self, write: Callable[[], None]) -> None:
-        started = time.monotonic()
-        write()
-        self._longest_save = max(self._longest_save, time.monotonic() - started)
-        self.timers.lap("output")
+    def __repr__(self) -> str:
+        folder = f", in {self._loop.writer.layout.folder}" if self._loop.writer else ""
+        return f"<Simulation at t = {self.time:g} of {self.case.time.end:g}: {self._loop.plan.size}{folder}>"

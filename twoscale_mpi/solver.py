@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.schema import Case, Model
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 
@@ -82,15 +82,22 @@ class Solver(Protocol):
         """Chooses what the case leaves open, warns, and refuses what cannot work. Allocates nothing large."""
 
     def __init__(self, case: Case, team: Team, timers: Timers, source: Source | None) -> None:
-        """Starts from the case's initial condition, which may be `source`; past step 0, resumes it exactly."""
+        """Starts from the case's initial condition, which may be `source`; or resumes a stored `source` exactly."""
 
-    def nearest_time(self, time: float) -> float:
-        """The time closest to this one at which the solver can stop. Not collective."""
+    def advance(self, until: float, most_steps: int, is_detour: bool = False) -> None:
+        """Stops exactly at `until`, or after `most_steps`; where it pauses must not change the result.
 
-    def advance(self, until: float, most_steps: int) -> None:
-        """Stops exactly at `until`, or after `most_steps`; where it pauses must not change the result."""
+        `until` is from `schedule.nearest_time_of`. Time may pass without a step. If landing on `until` would bend the
+        solver's path, `is_detour` makes it keep the last state from before the bend, for `end_detour`.
+        """
 
-    def snapshot(self) -> Snapshot: ...
+    def end_detour(self, is_kept: bool) -> None:
+        """Makes a detour part of the path, or goes back to where it began. Does nothing if there is none."""
+
+    def set_model(self, model: Model) -> None:
+        """D0, a, b, c and g_min, from now on."""
+
+    def snapshot(self, before_detour: bool = False) -> Snapshot: ...
 
     def check_conservation(self) -> str:
         """One line on what was conserved. Raises `RunError` if it was not."""

@@ -4,8 +4,8 @@ from scipy.special import j1
 from support import small_case
 
 from twoscale_mpi.case.physics import load_response
-from twoscale_mpi.continuum.adaptive import legendre_stages
 from twoscale_mpi.continuum.field import Field
+from twoscale_mpi.continuum.integrators.adaptive import legendre_stages
 from twoscale_mpi.parallel import transforms
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
@@ -22,7 +22,7 @@ def random_field(cells):
             "domain.L": [0.7, 0.5][: len(cells)],
         }
     )
-    field, random = Field(case, load_response(case), Team(), Timers()), np.random.default_rng(0)
+    field, random = Field(case, case.model, load_response(case.model), Team(), Timers()), np.random.default_rng(0)
     for array in (field.rho, field.g, field.drift):
         array[...] = random.random(array.shape)
     field.fill_halos(field.rho, field.g, field.drift)
@@ -41,9 +41,9 @@ def test_convolution_is_numpys(cells, may_use_fftw, monkeypatch):
     )
     k = np.maximum(np.linalg.norm(waves, axis=0), 1e-30)
     short, long = (2 * j1(k * R) / (k * R) if len(cells) == 2 else np.sin(k * R) / (k * R) for R in (0.06, 0.11))
-    field.convolve(field.rho, field.u)
+    field.convolve(field.rho, field.drives, with_offsets=False)
     expected = np.fft.ifftn(np.fft.fftn(own(field.rho)) * (case.model.c * long - case.model.b * short)).real
-    np.testing.assert_allclose(own(field.u), expected, atol=1e-17)
+    np.testing.assert_allclose(own(field.drives[0]), expected, atol=1e-17)
 
 
 @pytest.mark.parametrize("cells", GRIDS)

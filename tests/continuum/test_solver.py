@@ -72,7 +72,8 @@ def test_each_solver_can_seed_the_other(small_runs):
     drawn = final_frame(small_case(start | {"initial.path": small_runs["continuum"]})).positions
     at_particles = source[tuple((drawn / [0.7, 0.5] * source.shape).astype(int).T)]
     assert len(drawn) == 700
-    expected, error = np.mean(source**2) / source.mean(), at_particles.std() / np.sqrt(700)
+    expected = np.mean(source**2) / source.mean()
+    error = np.sqrt((np.mean(source**3) / source.mean() - expected**2) / 700)  # false alarms: about 6 in 100,000
     assert at_particles.mean() == pytest.approx(expected, abs=4 * error)
     assert expected > source.mean() + 10 * error
 

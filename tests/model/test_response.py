@@ -14,7 +14,7 @@ U = np.linspace(-12, 4, 1001)
 
 def users(tmp_path, source):
     (tmp_path / "mine.py").write_text(source)
-    return load_response(small_case({"model.response": f"{tmp_path}/mine.py:g"}))
+    return load_response(small_case({"model.response": f"{tmp_path}/mine.py:g"}).model)
 
 
 def test_tanh_keeps_its_precision_where_it_is_tiny():

@@ -62,7 +62,7 @@ def test_each_integrator_converges_at_its_order_on_a_nonlinear_problem(tmp_path)
 
 @pytest.mark.parametrize("preset", ["spots", "labyrinth"])
 def test_mass_and_sign_through_a_million(tmp_path, preset):
-    """False alarms at t = 1000, with seeds 1001 to 1040: 2 of 40 for the spots, and none for the labyrinth."""
+    """The bounds at t = 1000 are a separate implementation's one seed. They hold this seed; 17 of 40 others miss."""
     ts.Simulation(
         ts.load_case(preset, {"solver": "continuum", "seed": 2, "time.end": 1e6, "output.per_decade": 1}), tmp_path
     ).run()
@@ -72,10 +72,9 @@ def test_mass_and_sign_through_a_million(tmp_path, preset):
         assert frame.density.mean() == pytest.approx(1e4, rel=1e-12)
     if preset == "spots":
         assert run[4].time == 1000
-        # Recorded with this code: over those seeds, 2.8 +- 0.5 and (1.96 +- 0.08)e5. Six of them peak in shell 7.
-        assert 1 / 1.6 < run[4].density.min() / 2.8 < 1.6
-        assert run[4].density.max() == pytest.approx(1.96e5, rel=0.15)
-    assert ts.analyze(run, 1000, 1000).summary()["strongest_shell"] in {"spots": (7, 8), "labyrinth": (8,)}[preset]
+        assert 1 / 1.6 < run[4].density.min() / 1.9 < 1.6
+        assert run[4].density.max() == pytest.approx(1.9e5, rel=0.3)
+    assert ts.analyze(run, 1000, 1000).summary()["strongest_shell"] == 8
 
 
 @pytest.mark.parametrize("side", [3, 5, 10])

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
-from scipy.spatial import cKDTree
 
-from twoscale_mpi.analysis.patch import Patch, nearest_image, patch_of, points_of, shell_volumes
+from twoscale_mpi.analysis.patch import Patch, patch_of, shell_volumes
+from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.frame import Frame, grid_of, points_of
 
 _ROUNDEST = 1.35  # the ratio of the axes up to which a cluster counts as round
 _MOST_IN_PROFILE = 400
@@ -22,13 +22,26 @@ _BINS_PER_RADIUS, _RADII_IN_PROFILE = 12, 2
 
 @dataclass(frozen=True)
 class Clusters:
-    """One entry for each cluster, largest first."""
+    """One entry in each array for each cluster, largest first. `find_clusters` gives them.
 
-    sizes: Floats  # organisms
-    centres: Floats  # (count, dim)
-    radii: Floats  # root mean square distance from the centre
-    elongations: Floats  # long axis over short
-    spans_box: NDArray[np.bool_]  # if so, its centre, radius and elongation mean little
+    Attributes:
+        sizes: In organisms.
+        centres: Of shape (count, dim), in the frame's unit of length.
+        radii: The root mean square distance from the centre, in that unit.
+        elongations: The long axis over the short.
+        spans_box: Whether it reaches right across. If so, its centre, radius and elongation mean little.
+
+    Example:
+        >>> clusters = ts.find_clusters(ts.open_run("runs/spots")[-1])
+        >>> clusters.centres.shape == (len(clusters), 2)
+        True
+    """
+
+    sizes: Floats
+    centres: Floats
+    radii: Floats
+    elongations: Floats
+    spans_box: NDArray[np.bool_]
     is_cut: NDArray[np.bool_]  # by the edge of the region
     region: tuple[float, ...]  # the sides of the part of the box that was searched
 
@@ -38,22 +51,51 @@ class Clusters:
 
 @dataclass(frozen=True)
 class Profile:
-    """The mean round cluster. Each cluster is scaled to the mean radius before averaging."""
+    """The mean round cluster. Each is scaled to the mean radius before averaging. `radial_profile` gives one.
+
+    Attributes:
+        r: Distances from the centre, in the frame's unit of length.
+        density: At each, in organisms per unit of area (in 1D, of length).
+        hollowness: 1 - (density in the core) / (greatest density outside it); 0 if the core is the densest.
+        clusters: How many were averaged.
+
+    Example:
+        >>> profile = ts.radial_profile(ts.open_run("runs/spots")[-1])
+        >>> profile.r.shape == profile.density.shape
+        True
+    """
 
     r: Floats
     density: Floats
-    hollowness: float  # 1 - (density in the core) / (greatest density outside it); 0 if the core is the densest
+    hollowness: float
     clusters: int
 
 
 def find_clusters(frame: Frame) -> Clusters:
-    """Specks far smaller than both the typical cluster and a neighbourhood's share are left out."""
+    """Finds the connected regions where the density, smoothed over R_s / 5, is above its mean.
+
+    They are joined across the box's edges. Specks far smaller than both the typical cluster and a neighbourhood's
+    share of the population are left out.
+
+    Args:
+        frame: Of particles or a density.
+
+    Returns:
+        The clusters, largest first, with `.sizes` in organisms, `.centres` and `.radii` in the frame's unit of length,
+        `.elongations` and `.spans_box`.
+
+    Example:
+        >>> blob = np.random.default_rng(1).normal(0, 0.01, (300, 2))
+        >>> frame = ts.load_frame(np.concatenate([blob + 0.25, blob[:100] + 0.75]), box=1)
+        >>> ts.find_clusters(frame).centres.round(2).tolist()
+        [[0.25, 0.25], [0.75, 0.75]]
+    """
     return clusters_in(patch_of(frame), frame.R_s)
 
 
 def clusters_in(patch: Patch, R_s: float) -> Clusters:
     labels, count = _label(patch.smoothed() > patch.mean * (1 + 1e-4), patch.is_periodic)
-    dim, sides = labels.ndim, patch.sides
+    dim, sides, space = labels.ndim, patch.sides, PeriodicBox(tuple(patch.sides.tolist()))
 
     def total(term: Callable[[NDArray[np.int32], Floats], list[Any]]) -> Floats:
         """Sums mass * term(cluster, position) over each cluster, a few rows at a time."""
@@ -70,7 +112,7 @@ def clusters_in(patch: Patch, R_s: float) -> Clusters:
     guess = np.arctan2(turns[dim:], turns[:dim]).T.reshape(count, dim) * sides / (2 * np.pi)
 
     def moments(owner: NDArray[np.int32], at: Floats) -> list[Floats]:
-        offsets = nearest_image(at - guess[owner], sides).T
+        offsets = space.shortest(at - guess[owner]).T
         return [*offsets, *(a * b for a in offsets for b in offsets)]
 
     means = (total(moments) / np.maximum(sizes, 1e-300)).T
@@ -82,10 +124,9 @@ def clusters_in(patch: Patch, R_s: float) -> Clusters:
     kept = np.argsort(-sizes, kind="stable")
     kept = kept[sizes[kept] > min(0.1 * weighted_median(sizes, sizes), 0.25 * share)]
     spans, is_cut = _extents(labels, count, patch.is_periodic)
-    centres = (guess + shift) % sides % sides  # twice: a tiny negative number wraps to the side itself
+    centres = space.wrapped(guess + shift)
     radii, elongations = np.sqrt(variances.sum(axis=1)), np.sqrt(variances[:, -1] / variances[:, 0])
-    region = tuple(sides.tolist())
-    return Clusters(sizes[kept], centres[kept], radii[kept], elongations[kept], spans[kept], is_cut[kept], region)
+    return Clusters(sizes[kept], centres[kept], radii[kept], elongations[kept], spans[kept], is_cut[kept], space.sides)
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:
@@ -122,7 +163,20 @@ def _extents(
 
 
 def radial_profile(frame: Frame, clusters: Clusters | None = None) -> Profile | None:
-    """None if no cluster is round. The core is within half the root mean square radius."""
+    """Averages the round clusters: those whose axes are within a ratio of 1.35.
+
+    Args:
+        frame: Of particles or a density.
+        clusters: What `find_clusters` gave for it, to save finding them again.
+
+    Returns:
+        The profile, with `.r` in the frame's unit of length, `.density`, `.hollowness` and `.clusters`; or None if no
+        cluster is round. The core, for the hollowness, is within half the root mean square radius.
+
+    Example:
+        >>> ts.radial_profile(ts.open_run("runs/spots")[-1]).hollowness > 0.5
+        True
+    """
     clusters = find_clusters(frame) if clusters is None else clusters
     is_round = (clusters.elongations <= _ROUNDEST) & ~clusters.spans_box & ~clusters.is_cut
     chosen = np.flatnonzero(is_round & (clusters.radii > 1e-3 * frame.R_s))
@@ -130,7 +184,7 @@ def radial_profile(frame: Frame, clusters: Clusters | None = None) -> Profile | 
     if not len(chosen):
         return None
     dim, box, radii = len(frame.box), np.array(frame.box), clusters.radii[chosen]
-    tree = cKDTree(clusters.centres[chosen] % box, boxsize=box)
+    tree = frame.geometry.tree(clusters.centres[chosen])
     edges = np.linspace(0, _RADII_IN_PROFILE, _RADII_IN_PROFILE * _BINS_PER_RADIUS + 1)
     mass, cells = np.zeros(len(edges) - 1), np.zeros(len(edges) - 1)
     reach = _RADII_IN_PROFILE * radii.max()
@@ -142,8 +196,8 @@ def radial_profile(frame: Frame, clusters: Clusters | None = None) -> Profile | 
         mass += np.histogram(scaled, edges, weights=weights[near][found])[0]
         cells += np.histogram(scaled, edges)[0]
     volume = shell_volumes(edges, dim) * np.sum(radii**dim)
-    if not frame.has_particles:  # a thin shell holds more or fewer cells than its share
-        volume = cells * box.prod() / math.prod(frame.shapes["density"])
+    if grid := grid_of(frame):  # a thin shell holds more or fewer cells than its share
+        volume = cells * frame.geometry.volume / math.prod(grid)
     core, sampled = edges[1:] <= 0.5, volume > 0
     density = mass[sampled] / volume[sampled]
     wall = density[~core[sampled]].max(initial=0.0)

@@ -14,17 +14,39 @@ from twoscale_mpi.analysis.clusters import Clusters
 
 @dataclass(frozen=True)
 class HexagonalOrder:
-    """From psi_j, the mean of exp(6 i angle) over the Delaunay neighbours of point j."""
+    """From psi_j, the mean of exp(6 i angle) over the Delaunay neighbours of point j. None of these has a unit.
 
-    local: float  # mean |psi_j|: 1 on a lattice, about 0.37 for random points
-    overall: float  # |mean psi_j|: 1 for a single crystal, near 0 for many grains
-    six_neighbours: float  # the share of points that have exactly six
+    Attributes:
+        local: The mean of |psi_j|: 1 on a lattice, about 0.36 for random points.
+        overall: |The mean of psi_j|: 1 for a single crystal, near 0 for many grains.
+        six_neighbours: The share of points that have exactly six.
+
+    Example:
+        >>> round(ts.hexagonal_order(np.random.default_rng(1).random((9000, 2)), (1, 1)).local, 2)
+        0.36
+    """
+
+    local: float
+    overall: float
+    six_neighbours: float
 
 
 def hexagonal_order(points: ArrayLike, box: Sequence[float], counted: ArrayLike | None = None) -> HexagonalOrder | None:
-    """Of points in a periodic 2D box, such as the clusters' centres. None for fewer than four, or in 1D.
+    """How close some points, such as the clusters' centres, are to a hexagonal lattice.
 
-    `counted` marks the points to average over; by default all.
+    Args:
+        points: Of shape (N, 2).
+        box: The sides of their periodic box, in the same unit.
+        counted: Flags for the points to average over; by default all.
+
+    Returns:
+        The order, with `.local`, `.overall` and `.six_neighbours`, each from 0 to 1; or None for fewer than four
+        points, or in 1D.
+
+    Example:
+        >>> lattice = [(i + j % 2 / 2, j * 0.75**0.5) for i in range(6) for j in range(6)]
+        >>> round(ts.hexagonal_order(lattice, (6, 6 * 0.75**0.5)).local, 6)
+        1.0
     """
     places, sides = np.asarray(points, float), np.asarray(box, float)
     chosen = np.arange(len(places)) if counted is None else np.flatnonzero(counted)

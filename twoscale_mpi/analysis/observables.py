@@ -1,12 +1,19 @@
-"""What is measured during a run, by all ranks, on the state in memory."""
+"""What is measured during a run, by all ranks, on the state in memory.
+
+To add a number, write a function with `@observable`. It is then recorded, tabulated and can be plotted by name.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.structure import Modes, Structure
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.kinds import DENSITY, PARTICLES, Kind
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Snapshot, Source
@@ -14,69 +21,149 @@ from twoscale_mpi.storage.piece import row_ranges
 
 # The median of g comes from a histogram of log10 g, so it is good to about 1%.
 _LOWEST_LOG, _HIGHEST_LOG, _BINS_PER_DECADE = -60, 4, 100
+_BY_SHELL = ("power", "amplitude", "k_weighted")
 
 
-def modes_of(case: Case) -> Modes:
-    return Modes(case.domain.box, case.model.R_s, case.grid if case.solver == "continuum" else None)
+class Observed:
+    """This rank's rows of a state, and what several observables share. Everything here is collective."""
+
+    def __init__(self, team: Team, case: Case, snapshot: Snapshot, first: Source | None) -> None:
+        self.team, self.case, self.snapshot = team, case, snapshot
+        self.first = first  # the stored state at t = 0, if there is one
+
+    def rows(self, column: str) -> NDArray[Any]:
+        return self.snapshot.columns[column].rows()
+
+    @cached_property
+    def state(self) -> Floats:
+        """The positions, or the density."""
+        return self.rows(self.case.kind.column)
+
+    @cached_property
+    def structure(self) -> Structure:
+        return modes_of(self.case).measure([(self.snapshot.block[0], self.state)], self.team)
+
+    @cached_property
+    def mean_density(self) -> float:
+        return float(self.team.sum(self.state.sum())) / math.prod(self.case.grid)
+
+    @cached_property
+    def mobility(self) -> tuple[float, float]:
+        """The mean and the median over organisms, so a cell counts by its mass."""
+        g, bins = self.rows("mobility"), (_HIGHEST_LOG - _LOWEST_LOG) * _BINS_PER_DECADE
+        mass = None if self.case.kind.is_discrete else self.state
+        histogram, weighted = np.zeros(bins + 1), 0.0
+        for start, stop in row_ranges(g.shape, 0, len(g)):
+            values, weights = g[start:stop].ravel(), None if mass is None else mass[start:stop].ravel()
+            logs = np.log10(np.clip(values, 10.0**_LOWEST_LOG, 10.0**_HIGHEST_LOG))
+            histogram += np.bincount(
+                np.rint((logs - _LOWEST_LOG) * _BINS_PER_DECADE).astype(np.intp), weights, bins + 1
+            )
+            weighted += float(np.sum(values if weights is None else values * weights))
+        cumulative = np.cumsum(self.team.sum(histogram))
+        middle = int(np.searchsorted(cumulative, cumulative[-1] / 2))
+        median = 10.0 ** (_LOWEST_LOG + middle / _BINS_PER_DECADE) if middle else 0.0
+        return float(self.team.sum(weighted) / cumulative[-1]), median
+
+
+Measure = Callable[[Observed], float | None]
+
+
+class Observable(NamedTuple):
+    measure: Measure
+    label: str  # for a plot's axis
+    only: Kind | None
+
+
+OBSERVABLES: dict[str, Observable] = {}
+
+
+def observable(label: str, only: Kind | None = None) -> Callable[[Measure], Measure]:
+    """Records the function's result under its name. It runs on every rank, and must return the same on each."""
+
+    def register(measure: Measure) -> Measure:
+        OBSERVABLES[measure.__name__] = Observable(measure, label, only)
+        return measure
+
+    return register
 
 
 def observe(team: Team, case: Case, snapshot: Snapshot, first: Source | None) -> dict[str, Any]:
-    """One record for the journal. `first` is the stored state at t = 0, if there is one. Collective."""
-    columns, record = snapshot.columns, dict[str, Any](time=snapshot.time, step=snapshot.step)
-    if case.solver == "particles":
-        for name in ("n_short", "n_long"):
-            record[f"mean_{name}"] = float(team.sum(columns[name].rows().sum(dtype=np.int64))) / case.population
-        record |= _mobility(team, columns["mobility"].rows(), None)
-        state = columns["positions"].rows()
-        record["msd"] = None if snapshot.step else 0.0
-        if first:
-            record["msd"] = _squared_displacement(team, case, snapshot, state, first) / case.population
-    else:
-        state = columns["density"].rows()
-        record |= _density(team, case, state) | _mobility(team, columns["mobility"].rows(), state)
-    structure = modes_of(case).measure([(snapshot.block[0], state)], team)
-    record |= {"k_peak": structure.peak().k, "S_peak": float(structure.S.max())}
-    return record | {name: getattr(structure, name).tolist() for name in ("power", "amplitude", "k_weighted")}
+    """One record for the journal. Collective."""
+    now, record = Observed(team, case, snapshot, first), dict[str, Any](time=snapshot.time, step=snapshot.step)
+    for name, one in OBSERVABLES.items():
+        if one.only in (None, case.kind):
+            record[name] = None if (value := one.measure(now)) is None else float(value)
+    return record | {name: getattr(now.structure, name).tolist() for name in _BY_SHELL}
+
+
+def modes_of(case: Case) -> Modes:
+    return Modes(case.domain.box, case.model.R_s, case.kind.grid(case.grid))
 
 
 def recorded_structure(modes: Modes, record: dict[str, Any]) -> Structure:
-    power, amplitude, k_weighted = (np.array(record[name]) for name in ("power", "amplitude", "k_weighted"))
-    return Structure(modes.width, modes.per_shell, power, amplitude, k_weighted, "msd" in record)
+    return modes.structure(*(np.array(record[name]) for name in _BY_SHELL))
 
 
-def _mobility(team: Team, g: Floats, mass: Floats | None) -> dict[str, float]:
-    """Over organisms, so a cell counts by its mass."""
-    bins = (_HIGHEST_LOG - _LOWEST_LOG) * _BINS_PER_DECADE
-    histogram, weighted = np.zeros(bins + 1), 0.0
-    for start, stop in row_ranges(g.shape, 0, len(g)):
-        values, weights = g[start:stop].ravel(), None if mass is None else mass[start:stop].ravel()
-        logs = np.log10(np.clip(values, 10.0**_LOWEST_LOG, 10.0**_HIGHEST_LOG))
-        histogram += np.bincount(np.rint((logs - _LOWEST_LOG) * _BINS_PER_DECADE).astype(np.intp), weights, bins + 1)
-        weighted += float(np.sum(values if weights is None else values * weights))
-    cumulative = np.cumsum(team.sum(histogram))
-    middle = int(np.searchsorted(cumulative, cumulative[-1] / 2))
-    return {
-        "mean_mobility": float(team.sum(weighted) / cumulative[-1]),
-        "median_mobility": 10.0 ** (_LOWEST_LOG + middle / _BINS_PER_DECADE) if middle else 0.0,
-    }
+@observable("mean number within $R_s$", PARTICLES)
+def mean_n_short(now: Observed) -> float:
+    return float(now.team.sum(now.rows("n_short").sum(dtype=np.int64))) / now.case.population
 
 
-def _density(team: Team, case: Case, rho: Floats) -> dict[str, float]:
-    cells = math.prod(case.grid)
-    mean = float(team.sum(rho.sum())) / cells
+@observable("mean number within $R_l$", PARTICLES)
+def mean_n_long(now: Observed) -> float:
+    return float(now.team.sum(now.rows("n_long").sum(dtype=np.int64))) / now.case.population
+
+
+@observable("mass", DENSITY)
+def mass(now: Observed) -> float:
+    return now.mean_density * now.case.domain.volume
+
+
+@observable("least density", DENSITY)
+def min_density(now: Observed) -> float:
+    return float(now.team.min(now.state.min(initial=math.inf)))
+
+
+@observable("greatest density", DENSITY)
+def max_density(now: Observed) -> float:
+    return float(now.team.max(now.state.max(initial=0.0)))
+
+
+@observable(r"contrast, std($\rho$) / mean($\rho$)", DENSITY)
+def contrast(now: Observed) -> float:
+    rho, mean = now.state, now.mean_density
     squares = sum(np.square(rho[start:stop] - mean).sum() for start, stop in row_ranges(rho.shape, 0, len(rho)))
-    return {
-        "mass": mean * case.domain.volume,
-        "min_density": float(team.min(rho.min(initial=math.inf))),
-        "max_density": float(team.max(rho.max(initial=0.0))),
-        "contrast": math.sqrt(team.sum(float(squares)) / cells) / mean,
-    }
+    return math.sqrt(now.team.sum(float(squares)) / math.prod(now.case.grid)) / mean
 
 
-def _squared_displacement(team: Team, case: Case, snapshot: Snapshot, positions: Floats, first: Source) -> float:
-    images, offset, total = snapshot.columns["images"].rows(), snapshot.block[0], 0.0
-    with team.together():
+@observable("mean mobility $g$")
+def mean_mobility(now: Observed) -> float:
+    return now.mobility[0]
+
+
+@observable("median mobility $g$")
+def median_mobility(now: Observed) -> float:
+    return now.mobility[1]
+
+
+@observable("mean squared displacement", PARTICLES)
+def msd(now: Observed) -> float | None:
+    if now.first is None:
+        return None if now.snapshot.time else 0.0
+    positions, images, offset, total = now.state, now.rows("images"), now.snapshot.block[0], 0.0
+    with now.team.together():
         for start, stop in row_ranges(positions.shape, 0, len(positions)):
-            moved = positions[start:stop] - first.read("positions", offset + start, offset + stop)
-            total += float(np.square(moved + images[start:stop] * case.domain.box).sum())
-    return float(team.sum(total))
+            moved = positions[start:stop] - now.first.read("positions", offset + start, offset + stop)
+            total += float(np.square(moved + images[start:stop] * now.case.domain.box).sum())
+    return float(now.team.sum(total)) / now.case.population
+
+
+@observable("wavenumber of the peak")
+def k_peak(now: Observed) -> float:
+    return now.structure.peak().k
+
+
+@observable("height of the peak of S(k)")
+def S_peak(now: Observed) -> float:
+    return float(now.structure.S.max())

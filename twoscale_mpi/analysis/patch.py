@@ -1,7 +1,6 @@
-"""A frame of either solver as a density on a grid of bounded size, or as weighted points."""
+"""A frame of either solver as a density on a grid of bounded size."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.frame import Frame, grid_of
 
 MOST_CELLS = 3072**2
 _CELLS_PER_R_S = 6
@@ -45,38 +44,14 @@ class Patch:
 
 
 def patch_of(frame: Frame) -> Patch:
-    grid = frame.shapes.get("density") or tuple(math.ceil(side / frame.R_s * _CELLS_PER_R_S) for side in frame.box)
+    grid = grid_of(frame) or tuple(math.ceil(side / frame.R_s * _CELLS_PER_R_S) for side in frame.box)
     spacing = tuple(side / cells for side, cells in zip(frame.box, grid, strict=True))
     longest = MOST_CELLS if len(grid) == 1 else max(math.isqrt(MOST_CELLS), MOST_CELLS // min(grid))
     shape = tuple(min(cells, longest) for cells in grid)
     mass = np.zeros(shape, np.float32)
-    if frame.has_particles:
-        for _, positions in frame.chunks("positions"):
-            cells = np.minimum((positions / spacing).astype(np.intp), np.subtract(grid, 1))
-            np.add.at(mass, tuple(cells[(cells < shape).all(axis=1)].T), np.float32(1))
-    else:
-        for start, rows in frame.chunks("density"):
-            part = mass[start : start + len(rows)]
-            part[...] = rows[tuple(map(slice, part.shape))] * math.prod(spacing)
+    frame.kind.deposit(frame.chunks(frame.kind.column), grid, spacing, mass)
     is_periodic = tuple(kept == cells for kept, cells in zip(shape, grid, strict=True))
     return Patch(mass, spacing, is_periodic, _SMOOTHING_IN_R_S * frame.R_s)
-
-
-def points_of(frame: Frame) -> Iterator[tuple[Floats, Floats]]:
-    """Chunks of positions and their masses: the particles, or the cells' centres."""
-    if frame.has_particles:
-        for _, positions in frame.chunks("positions"):
-            yield positions, np.ones(len(positions))
-        return
-    spacing = np.divide(frame.box, frame.shapes["density"])
-    for start, rows in frame.chunks("density"):
-        cells = np.indices(rows.shape).reshape(rows.ndim, -1).T + 0.5
-        cells[:, 0] += start
-        yield cells * spacing, rows.ravel() * spacing.prod()
-
-
-def nearest_image(offsets: Floats, sides: Floats | float) -> Floats:
-    return offsets - sides * np.rint(offsets / sides)
 
 
 def shell_volumes(edges: Floats, dim: int) -> Floats:

@@ -18,15 +18,23 @@ from twoscale_mpi.analysis.pattern import Pattern, classify
 from twoscale_mpi.analysis.structure import Structure, average, structure_function
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.storage.frame import Frame
-from twoscale_mpi.storage.journal import as_series
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run, records_of
 
 Table = dict[str, NDArray[Any]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Analysis:
-    """S(k) is a mean over a window of time; everything else is of `frame`."""
+    """All the measurements of a frame, in its units. `analyze` gives one.
+
+    Attributes:
+        frame: The one that was measured.
+        structure: S(k), as `structure_function` gives it. Of a run, it is a mean over a window of time.
+
+    Example:
+        >>> ts.analyze("runs/spots")
+        <Analysis at t = 200: spots, spacing 0.1...>
+    """
 
     frame: Frame
     structure: Structure
@@ -37,20 +45,29 @@ class Analysis:
     def _shapes(self) -> tuple[Clusters, Pattern]:
         patch = patch_of(self.frame)
         clusters = clusters_in(patch, self.frame.R_s)
-        return clusters, classify(patch, clusters, self.structure.peak().spacing, self.frame.has_particles)
+        return clusters, classify(patch, clusters, self.structure.peak().spacing, self.frame.kind.is_discrete)
 
     @property
     def clusters(self) -> Clusters | None:
-        """None for a homogeneous frame, where they would be noise."""
+        """As `find_clusters` gives them; None for a homogeneous frame, where they would be noise."""
         clusters, pattern = self._shapes
         return None if pattern.label == "homogeneous" else clusters
 
     @cached_property
     def profile(self) -> Profile | None:
+        """As `radial_profile` gives it; None without round clusters."""
         return radial_profile(self.frame, self.clusters) if self.clusters else None
 
     def summary(self) -> dict[str, Any]:
-        """Plain numbers and words; None where one does not apply."""
+        """The measurements that `twoscale analyze --json` prints.
+
+        Returns:
+            Plain numbers, in the frame's units, and words; None where one does not apply.
+
+        Example:
+            >>> ts.analyze("runs/spots").summary()["pattern"]
+            'spots'
+        """
         peak, (searched, pattern), clusters = self.structure.peak(), self._shapes, self.clusters
         order = order_of_clusters(clusters, self.frame.box) if clusters and pattern.label == "spots" else None
         observed = _observed_at(self.run, self.frame.time)
@@ -83,7 +100,15 @@ class Analysis:
         }
 
     def tables(self) -> dict[str, Table]:
-        """The curves and lists behind the summary, as columns."""
+        """The curves and lists behind the summary.
+
+        Returns:
+            Tables by name, each a dict of columns in the frame's units, as `pandas.DataFrame` takes it.
+
+        Example:
+            >>> list(ts.analyze("runs/spots").tables())
+            ['structure', 'pair_correlation', 'clusters', 'profile', 'observables']
+        """
         structure = self.structure
         tables = {
             "structure": {name: getattr(structure, name) for name in ("k", "S", "power", "amplitude", "modes")},
@@ -100,17 +125,32 @@ class Analysis:
         if self.profile:
             tables["profile"] = {"r": self.profile.r, "density": self.profile.density}
         if self.run is not None:
-            tables["observables"] = scalar_observables(self.run)
+            tables["observables"] = self.run.table()
         return tables
+
+    def __repr__(self) -> str:
+        label, peak = self._shapes[1].label, self.structure.peak()
+        found = f", spacing {peak.spacing:.3g}, {len(self.clusters)} clusters" if self.clusters else ""
+        return f"<Analysis at t = {self.frame.time:g}: {label}{found}>"
 
 
 def analyze(
     subject: Run | Frame | str | os.PathLike[str], start: float | None = None, end: float | None = None
 ) -> Analysis:
-    """Measures a run, its folder, or a single frame.
+    """Measures a pattern: its label, spacing, clusters, hollowness and order.
 
-    For a run, the frame is the last one up to the time `end`, and S(k) is averaged over what was recorded
-    from `start` to `end`. By default those are half the last frame's time, and that time.
+    Args:
+        subject: A `Run`, its folder, or a single `Frame`.
+        start: Of a run: S(k) is averaged over what was recorded from this time on; by default half the frame's.
+        end: Of a run: and up to this time. The frame measured is the last up to it; by default the run's last.
+
+    Returns:
+        An analysis, with `.summary()`, `.tables()`, `.structure`, `.clusters` and `.profile`, in the subject's units.
+
+    Example:
+        >>> found = ts.analyze("runs/spots", start=100).summary()
+        >>> found["pattern"], found["states_averaged"]
+        ('spots', 3)
     """
     if isinstance(subject, Frame):
         return Analysis(subject, structure_function(subject), [subject.time])
@@ -132,12 +172,6 @@ def analyze(
             f"nothing was saved between t = {start:g} and {end:g}; the run covers 0 to {last:g}. Widen the window."
         )
     return Analysis(frame, average(list(found.values())), sorted(found), run)
-
-
-def scalar_observables(run: Run) -> Table:
-    return as_series(
-        {name: value for name, value in record.items() if not isinstance(value, list)} for record in records_of(run)
-    )
 
 
 def _observed_at(run: Run | None, time: float) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.frame import Frame, grid_of
 
 MOST_MODES = 512
 _K_MAX_TIMES_R_S = 10.0
@@ -27,26 +27,52 @@ _ORDER = 6  # of the B-spline that spreads a particle over the grid
 
 
 @dataclass(frozen=True)
-class Peak:
-    k: float  # the power-weighted mean over the peak's shells
+class StructurePeak:
+    """The peak of S(k).
+
+    Attributes:
+        k: The power-weighted mean over its shells, in radians per unit of length.
+        uncertainty: Of k.
+        shell: The number of the strongest.
+
+    Example:
+        >>> peak = ts.structure_function(ts.open_run("runs/spots")[-1]).peak()
+        >>> round(peak.spacing, 1)
+        0.1
+    """
+
+    k: float
     uncertainty: float
-    shell: int  # the strongest
+    shell: int
 
     @property
     def spacing(self) -> float:
+        """2 pi / k: the distance between clusters, in the frame's unit of length."""
         return 2 * math.pi / self.k
 
     @property
     def spacing_uncertainty(self) -> float:
+        """Of `spacing`, in the same unit."""
         return self.spacing * self.uncertainty / self.k
 
 
 @dataclass(frozen=True)
 class Structure:
-    """Shell n, for n = 1, 2, ..., holds the modes whose |k| / `width` is nearest to n."""
+    """The structure function by shells. Shell n = 1, 2, ... holds the modes whose |k| / `width` is nearest to n.
+
+    Attributes:
+        modes: How many each shell holds, counting k and -k.
+        power: Its mean of |F / N|^2, with F the density's Fourier transform and N the population. It has no unit.
+        amplitude: Its mean of |F|, in organisms.
+
+    Example:
+        >>> structure = ts.structure_function(ts.open_run("runs/spots")[-1])
+        >>> structure.k.shape == structure.S.shape, int(structure.modes[0])
+        (True, 8)
+    """
 
     width: float
-    modes: NDArray[np.int64]  # in each shell, counting k and -k
+    modes: NDArray[np.int64]
     power: Floats
     amplitude: Floats
     k_weighted: Floats  # each shell's mean |k|, weighted by power
@@ -54,17 +80,24 @@ class Structure:
 
     @property
     def k(self) -> Floats:
+        """The shells' centres, in radians per unit of length."""
         return self.width * np.arange(1, len(self.power) + 1)
 
     @property
     def S(self) -> Floats:
-        """By the paper's definition for this kind of data."""
+        """By the paper's definition: `power` for particles, and `amplitude` for a density."""
         return self.power if self.of_particles else self.amplitude
 
-    def peak(self) -> Peak:
+    def peak(self) -> StructurePeak:
         """The strongest shell, its neighbours down to a quarter of its power, and one more on each side.
 
-        The uncertainty joins the sampling error of that mean and the box's resolution, width / sqrt(12).
+        Returns:
+            The peak, with `.k` and `.uncertainty` in radians per unit of length, `.spacing` and `.shell`. The
+            uncertainty joins the sampling error of that mean and the box's resolution, width / sqrt(12).
+
+        Example:
+            >>> 40 < ts.structure_function(ts.open_run("runs/spots")[2:]).peak().k < 60
+            True
         """
         top = low = high = int(self.S.argmax())
         while low > 0 and self.power[low] >= self.power[top] / 4:
@@ -74,14 +107,14 @@ class Structure:
         shells = slice(low, high + 1)
         weights = self.power[shells] * self.modes[shells]
         if not weights.sum() > 0:
-            return Peak(float(self.k[top]), float(self.k[-1]), top + 1)
+            return StructurePeak(float(self.k[top]), float(self.k[-1]), top + 1)
         weights /= weights.sum()
         k = float(weights @ self.k_weighted[shells])
         # Each independent mode's power is exponentially distributed, so its deviation equals its mean.
         variance: Any = np.sum(weights**2 * (self.k_weighted[shells] - k) ** 2 / np.maximum(self.modes[shells] / 2, 1))
         if high == len(self.power) - 1:  # S never falls away: there is no peak, and k could be anywhere
             variance = weights @ (self.k_weighted[shells] - k) ** 2
-        return Peak(k, math.sqrt(variance + self.width**2 / 12), top + 1)
+        return StructurePeak(k, math.sqrt(variance + self.width**2 / 12), top + 1)
 
 
 def average(structures: Sequence[Structure]) -> Structure:
@@ -96,12 +129,25 @@ def average(structures: Sequence[Structure]) -> Structure:
 
 
 def structure_function(frames: Frame | Iterable[Frame], k_max: float | None = None) -> Structure:
-    """Of one frame, or averaged over several. `k_max` is 10 / R_s if left out."""
+    """The structure function S(k), averaged over shells of |k|.
+
+    Args:
+        frames: One frame, or several of one box and grid to average over.
+        k_max: The greatest wavenumber, in radians per unit of length. Left out: 10 / R_s.
+
+    Returns:
+        The structure, with the arrays `.k`, `.S`, `.power`, `.amplitude` and `.modes`, and `.peak()`.
+
+    Example:
+        >>> x = (np.arange(64) + 0.5) / 64
+        >>> wave = ts.load_frame(5 + np.cos(2 * np.pi * 3 * x), box=[1], holds="density")
+        >>> ts.structure_function(wave).peak().shell
+        3
+    """
     found = []
     for frame in [frames] if isinstance(frames, Frame) else frames:
-        name = "positions" if frame.has_particles else "density"
-        modes = Modes(frame.box, frame.R_s, frame.shapes.get("density"), k_max)
-        found.append(modes.measure(frame.chunks(name), Team()))
+        modes = Modes(frame.box, frame.R_s, grid_of(frame), k_max)
+        found.append(modes.measure(frame.chunks(frame.kind.column), Team()))
     if not found:
         raise InputError("there are no frames to average over. Widen the time window.")
     return average(found)
@@ -144,7 +190,10 @@ class Modes:
         centres = self.width * np.arange(1, self._shells + 1)
         k_weighted = np.divide(self._sum_over_shells(power * self._k), summed, out=centres, where=summed > 0)
         amplitude = self._sum_over_shells(transform) / modes
-        return Structure(self.width, self.per_shell, summed / modes, amplitude, k_weighted, self._grid is None)
+        return self.structure(summed / modes, amplitude, k_weighted)
+
+    def structure(self, power: Floats, amplitude: Floats, k_weighted: Floats) -> Structure:
+        return Structure(self.width, self.per_shell, power, amplitude, k_weighted, self._grid is None)
 
     def _sum_over_shells(self, values: Floats | float) -> NDArray[Any]:
         return np.bincount(self._shell.ravel(), (self._copies * values).ravel(), self._shells + 2)[1:-1]

@@ -9,6 +9,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from twoscale_mpi.case.changes import key_of_a_change, tidy_changes, with_edits
+from twoscale_mpi.case.functions import name_for
 from twoscale_mpi.case.schema import Case, Section
 from twoscale_mpi.case.text import read_toml
 from twoscale_mpi.errors import InputError
@@ -41,10 +43,26 @@ Settings = dict[str, Any]
 def load_case(
     case: str | os.PathLike[str] | Case | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Case:
-    """A case from a preset's name, a TOML file, another case or a dict, with `overrides` applied.
+    """Reads and checks a case. Lengths and times are in any one pair of units.
 
-    Overrides are keyed as `{"model.b": 5e-4}`; the value None returns a key to its default.
-    Paths are relative to the file that names them. Raises `InputError` if anything is wrong.
+    Args:
+        case: A preset's name (`spots`, `labyrinth`, `homogeneous`, `ring-1d`), a TOML file, another case, or a dict
+            like the file. Paths are relative to the file that names them.
+        overrides: New values, keyed as `{"model.b": 5e-4}`. None returns a key to its default. `model.response` may
+            be a function, `g(u)` or `g(rho_s, rho_l)`; the values that it uses are taken as they are now.
+
+    Returns:
+        A frozen `Case`.
+
+    Raises:
+        InputError: If anything is wrong. It names the key and the cure.
+
+    Example:
+        >>> def shy(rho_s, rho_l):
+        ...     return (rho_l + 1) / (rho_l + 1 + rho_s**3 / 1e8)
+        >>> case = ts.load_case("spots", {"model.response": shy, "change": [{"time": 50, "model.D0": 2e-4}]})
+        >>> case.change[0].time
+        50.0
     """
     if isinstance(case, Case):
         origin, settings = "the case", settings_of(case)
@@ -60,7 +78,7 @@ def load_case(
 
 def settings_of(case: Case) -> Settings:
     """The keys that have a value, by dotted name."""
-    return flatten(case.model_dump(exclude_none=True), "the case")
+    return flatten(case.model_dump(exclude_none=True, exclude=None if case.change else {"change"}), "the case")
 
 
 def settings_from(tables: Mapping[str, Any], origin: str, folder: Path) -> Settings:
@@ -94,6 +112,8 @@ def canonical_key(key: str, origin: str) -> str:
     typed = key.strip().lower()
     if typed in _BY_LOWER_CASE:
         return _BY_LOWER_CASE[typed]
+    if of_a_change := key_of_a_change(typed, origin):
+        return of_a_change
     last = typed.rpartition(".")[2]
     by_last_part = {known.rpartition(".")[2]: known for known in _BY_LOWER_CASE}
     near = (
@@ -113,16 +133,23 @@ def flatten(tables: Mapping[str, Any], origin: str, prefix: str = "") -> Setting
         if isinstance(value, Mapping):
             found = flatten(value, origin, f"{prefix}{name}.")
         else:
-            plain = value.tolist() if hasattr(value, "tolist") else value
-            found = {canonical_key(f"{prefix}{name}", origin): plain}
+            key = canonical_key(f"{prefix}{name}", origin)
+            if key == "change" and value is not None:
+                value = tidy_changes(value, origin, _plain)
+            found = {key: name_for(value) if key == "model.response" and callable(value) else _plain(value)}
         for key in found.keys() & flat.keys():
             raise InputError(f"{origin}: {key} is set twice (letter case does not matter). Keep one.")
         flat |= found
     return flat
 
 
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def validate(settings: Settings, origin: str, overridden: Iterable[str] = ()) -> Case:
     tables: dict[str, Any] = {name: {} for name in SECTIONS}
+    settings = with_edits(settings)
     for key, value in settings.items():
         section, _, name = key.rpartition(".")
         (tables[section] if section else tables)[name] = value
@@ -142,6 +169,11 @@ def _explain(error: ValidationError, settings: Settings, origin: str, overridden
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "must").replace("tuple", "list")
     if not key:
         return f"{origin}: {cause}"
+    if problem["loc"][0] == "change":
+        key = ".".join(map(str, problem["loc"]))
+        if problem["type"] == "missing":
+            return f"{origin}: {key} is missing. Each [[change]] needs the time from which it holds."
+        return f"{origin}: {key} = {repr(problem['input'])[:80]} {cause.partition(', unable to')[0]}."
     if problem["type"] == "missing":
         return f'{origin}: {key} is missing. Add it, or start the file with preset = "spots".'
     where = "override" if key in overridden else origin
@@ -167,8 +199,8 @@ def merged(inherited: Settings, changes: Settings) -> Settings:
         displaced.update(_INITIAL_DETAILS)
     if changes.keys() & {"domain.L", "domain.dim"} and "domain.density" in inherited:
         displaced.add("domain.N")  # a resolved case has both, and a larger box is the same system
-    kept = {key: value for key, value in inherited.items() if key not in displaced}
-    return {key: value for key, value in (kept | changes).items() if value is not None}
+    kept = {key: value for key, value in with_edits(inherited).items() if key not in displaced}
+    return {key: value for key, value in with_edits(kept | changes).items() if value is not None}
 
 
 def _anchored(settings: Settings, folder: Path) -> Settings:

@@ -1,6 +1,7 @@
 """When a run saves frames and records observables."""
 
 import math
+from collections.abc import Callable
 
 from twoscale_mpi.case.schema import Case
 
@@ -12,7 +13,13 @@ def tidy(time: float) -> float:
     return float(f"{time:.15g}")
 
 
-def frame_times(case: Case) -> list[float]:
+def nearest_time_of(case: Case) -> Callable[[float], float]:
+    """Gives the time, closest to the one asked for, at which a run of this resolved case can stop."""
+    dt = case.time.dt if case.kind.is_discrete else None
+    return (lambda time: tidy(round(time / dt) * dt)) if dt else float
+
+
+def frame_times(case: Case, with_end: bool = True) -> list[float]:
     """Ascending, from 0 to time.end. Unless output is left to its default, a later end only adds to them."""
     output, end = case.output, case.time.end
     if output.times is not None:
@@ -20,18 +27,27 @@ def frame_times(case: Case) -> list[float]:
     elif output.per_decade:
         first = output.first or 1.0
         decades = math.log10(max(end, first)) - math.log10(first)
-        steps = range(math.ceil(decades * output.per_decade))
+        steps = range(math.ceil(decades * output.per_decade) + (not with_end))
         times = [tidy(first * 10 ** (n / output.per_decade)) for n in steps]
     else:
-        times = _multiples(output.every or end / DEFAULT_INTERVALS, end)
+        times = multiples(output.every or end / DEFAULT_INTERVALS, end * (1 if with_end else 1 + 1e-6))
+    if not with_end:  # it then has a frame only if one falls there anyway
+        return sorted({0.0, *(time for time in times if time <= end)})
     return sorted({0.0, end, *(time for time in times if time < end * (1 - 1e-13))})
 
 
 def observation_times(case: Case) -> list[float]:
     """Those that `output.observe_every` adds; observables are also recorded with each frame."""
-    return _multiples(case.output.observe_every or 0.0, case.time.end)
+    interval, end = case.output.observe_every or 0.0, case.time.end
+    times = multiples(interval, end)
+    return times + [end] * (interval > 0 and tidy(len(times) * interval) == end)
 
 
-def _multiples(interval: float, end: float) -> list[float]:
-    count = math.ceil(end / interval - 1e-9) if interval else 0
-    return [tidy(n * interval) for n in range(count)]
+def multiples(interval: float, end: float, start: float = 0.0) -> list[float]:
+    """From `start` on, and short of `end`."""
+    if not interval:
+        return []
+    return [
+        max(tidy(n * interval), start)
+        for n in range(math.ceil(start / interval - 1e-9), math.ceil(end / interval - 1e-9))
+    ]

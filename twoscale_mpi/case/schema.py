@@ -2,17 +2,22 @@
 
 import json
 import math
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from twoscale_mpi.case.functions import is_function_name
+from twoscale_mpi.geometry import PeriodicBox
+from twoscale_mpi.kinds import BY_SOLVER, Kind
 from twoscale_mpi.model.neighbourhood import ball_volume
-from twoscale_mpi.names import BUILT_IN_RESPONSES
+from twoscale_mpi.names import BUILT_IN_RESPONSES, CONTINUUM_INTEGRATORS
 
 MOST_PARTICLES = 2**40
 MOST_STEPS = 2**53
 MOST_FRAMES = 100_000
 MOST_OBSERVATIONS = 1_000_000
+MOST_CHANGES = 10_000
 MOST_RADII_ACROSS_BOX = 1e7
 
 
@@ -29,9 +34,18 @@ def _word(value: Any) -> Any:
 def _response(value: Any) -> Any:
     if _word(value) in BUILT_IN_RESPONSES:
         return _word(value)
-    if not isinstance(value, str) or not value.rpartition(":")[0].lower().endswith(".py"):
+    if not isinstance(value, str) or not (value.rpartition(":")[0].lower().endswith(".py") or is_function_name(value)):
         raise ValueError(f'must be {", ".join(map(json.dumps, BUILT_IN_RESPONSES))} or "my_file.py:my_g"')
     return value
+
+
+def _one_of(names: tuple[str, ...]) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if _word(value) not in names:
+            raise ValueError(f"must be {' or '.join(map(repr, names))}")
+        return _word(value)
+
+    return BeforeValidator(check)
 
 
 Real = Annotated[float, BeforeValidator(_not_a_flag)]
@@ -50,15 +64,36 @@ class Section(BaseModel):
 class Model(Section):
     D0: Positive = Field(default=1e-4, description="the largest diffusivity, in length^2 / time")
     a: Real = Field(default=1.0, description="the drive is u = a - b rho_s + c rho_l")
-    b: Real = Field(description="how much close neighbours slow an organism")
-    c: Real = Field(description="how much a crowded wider area speeds it up")
+    b: Real | None = Field(default=None, description="how much close neighbours slow an organism")
+    c: Real | None = Field(default=None, description="how much a crowded wider area speeds it up")
     R_s: Length = Field(default=0.05, description="radius of the close neighbourhood")
     R_l: Length = Field(default=0.1, description="radius of the wider one: above R_s, at most half the box")
     response: Annotated[str, BeforeValidator(_response)] = Field(
-        default="tanh", description='g(u): "tanh", "ramp" (u clipped to [0, 1]) or "my_file.py:my_g"'
+        default="tanh",
+        description='"tanh", "ramp" (u clipped to [0, 1]), or "my_file.py:my_g" for g(u) or g(rho_s, rho_l)',
     )
     g_min: Real = Field(default=0.0, ge=0, le=1, description="a floor: g becomes g_min + (1 - g_min) g")
+    g_max: Positive | None = Field(
+        default=None, description="your own g is refused above this; left out: 1 for g(rho_s, rho_l)"
+    )
     count_self: bool = Field(default=True, description="particles: whether each is its own neighbour")
+
+
+class NewValues(Section):
+    D0: Positive | None = None
+    a: Real | None = None
+    b: Real | None = None
+    c: Real | None = None
+    g_min: Real | None = Field(default=None, ge=0, le=1)
+
+
+class Change(Section):
+    time: NotNegative
+    model: NewValues
+
+    @property
+    def values(self) -> dict[str, float]:
+        return self.model.model_dump(exclude_none=True)
 
 
 class Domain(Section):
@@ -86,7 +121,7 @@ class Continuum(Section):
     cells: Cells | tuple[Cells, ...] | None = Field(
         default=None, description="cells along each axis, or [nx, ny]; left out: chosen from L and R_s"
     )
-    integrator: Annotated[Literal["adaptive", "euler"], Word] = Field(
+    integrator: Annotated[str, _one_of(CONTINUUM_INTEGRATORS)] = Field(
         default="adaptive", description='"adaptive", or "euler", the paper\'s'
     )
     dt: Positive | None = Field(default=None, description="euler: the step; left out: a stable one")
@@ -96,7 +131,7 @@ class Continuum(Section):
 
 
 class Initial(Section):
-    kind: Annotated[Literal["uniform", "pulse", "file"], Word] = Field(
+    kind: Annotated[Literal["uniform", "pulse", "file", "array"], Word] = Field(
         default="uniform", description='"uniform", "pulse" or "file"'
     )
     noise: Real | None = Field(
@@ -126,7 +161,19 @@ class Output(Section):
 
 
 class Case(Section):
-    """Everything that defines a run. Make one with `load_case`."""
+    """Everything that defines a run. It is frozen: make one, or a changed copy, with `load_case`.
+
+    Each key of a case file is an attribute, in the file's own units. One that was left out for the program to
+    choose is None, until `Simulation.case` or `Run.case` gives it filled in. `change` holds the `[[change]]`
+    tables, each with `.time` and `.model`.
+
+    Example:
+        >>> case = ts.load_case("spots", {"model.b": 5e-4})
+        >>> case.model.b, case.domain.L, case.seed
+        (0.0005, 1.0, None)
+        >>> case
+        <Case: 10,000 particles in a periodic box of 1 x 1, to t = 200; tanh, D0 = 0.0001, a = 1, b = 0.0005, ...>
+    """
 
     solver: Annotated[Literal["particles", "continuum"], Word] = Field(
         default="particles", description='"particles" or "continuum"'
@@ -138,6 +185,51 @@ class Case(Section):
     continuum: Continuum = Field(default_factory=Continuum)
     initial: Initial = Field(default_factory=Initial)
     output: Output = Field(default_factory=Output)
+    change: tuple[Change, ...] = ()
+
+    def model_at(self, time: float, nearest: Callable[[float], float] = float) -> Model:
+        """The `[model]` section as the changes have left it at a time.
+
+        Args:
+            time: In the case's unit. A change holds from its own time on.
+            nearest: Rounds a change's time, as a solver with fixed steps does.
+
+        Returns:
+            The section, with its keys as attributes.
+
+        Example:
+            >>> case = ts.load_case("spots", {"change": [{"time": 100, "model.D0": 2e-4}]})
+            >>> case.model_at(99).D0, case.model_at(100).D0
+            (0.0001, 0.0002)
+        """
+        due = sorted((change for change in self.change if nearest(change.time) <= time), key=lambda change: change.time)
+        return self.model.model_copy(update={key: value for change in due for key, value in change.values.items()})
+
+    @property
+    def kind(self) -> Kind:
+        return BY_SOLVER[self.solver]
+
+    @property
+    def largest_D0(self) -> float:
+        return max([self.model.D0, *(change.model.D0 or 0.0 for change in self.change)])
+
+    @property
+    def size(self) -> str:
+        """In words."""
+        return self.kind.describe((int(self.population),) if self.kind.is_discrete else self.grid)
+
+    def __repr__(self) -> str:
+        model = self.model
+        numbers = [
+            f"{key} = {value:g}" for key, value in model if isinstance(value, float) and (value or key != "g_min")
+        ]
+        changes = f"; {len(self.change)} change{'s' * (len(self.change) > 1)}" if self.change else ""
+        size = f"{self.kind.solver} from {self.initial.path}" if has_unread_file(self) else self.size
+        seed = "" if self.seed is None else f"; seed {self.seed}"
+        where = f"in {PeriodicBox(self.domain.box)}, to t = {self.time.end:g}"
+        return f"<Case: {size} {where}; {', '.join([model.response, *numbers])}{changes}{seed}>"
+
+    __str__ = __repr__
 
     @property
     def population(self) -> float:
@@ -147,10 +239,10 @@ class Case(Section):
         """
         domain, initial = self.domain, self.initial
         given = domain.N or (domain.density and domain.density * domain.volume)
-        if initial.kind == "pulse" and initial.height and not (given and self.solver == "particles"):
+        if initial.kind == "pulse" and initial.height and not (given and self.kind.is_discrete):
             given = initial.height * ball_volume(initial.width or 0.0, domain.dim) / 2**domain.dim
         total = given or 1e4 * domain.volume
-        return round(total) if self.solver == "particles" and math.isfinite(total) else total
+        return round(total) if self.kind.is_discrete and math.isfinite(total) else total
 
     @property
     def mean_density(self) -> float:
@@ -164,7 +256,7 @@ class Case(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for check in (_check_geometry, _check_population, _check_initial, _check_output):
+        for check in (_check_model, _check_geometry, _check_population, _check_initial, _check_output, _check_changes):
             check(self)
         return self
 
@@ -183,6 +275,27 @@ def with_file_read(case: Case) -> Case:
 
 def has_unread_file(case: Case) -> bool:
     return case.initial.kind == "file" and not case.initial._is_read
+
+
+def _check_model(case: Case) -> None:
+    for key in ("b", "c"):  # a user's g may not need them, which shows once it is loaded
+        if getattr(case.model, key) is None and case.model.response in BUILT_IN_RESPONSES:
+            raise ValueError(f'model.{key} is missing. Add it, or start the file with preset = "spots".')
+
+
+def _check_changes(case: Case) -> None:
+    if len(case.change) > MOST_CHANGES:
+        raise ValueError(f"there are more than {MOST_CHANGES:,} [[change]] tables. Give fewer.")
+    seen = set()
+    for change in case.change:
+        if not change.values:
+            raise ValueError(
+                f"the [[change]] at time = {change.time:g} changes nothing. Add a line such as model.b = 5e-4."
+            )
+        for key in change.values:
+            if (change.time, key) in seen:
+                raise ValueError(f"two [[change]] tables set model.{key} at time = {change.time:g}. Keep one.")
+            seen.add((change.time, key))
 
 
 def _check_geometry(case: Case) -> None:
@@ -210,7 +323,11 @@ def _check_population(case: Case) -> None:
             f"domain.N = {domain.N} disagrees with domain.density = {domain.density:g}, which gives "
             f"{domain.density * domain.volume:g} in this box. Keep one of the two."
         )
-    if case.solver == "particles" and case.initial.kind != "file" and not 1 <= case.population <= MOST_PARTICLES:
+    if (
+        case.kind.is_discrete
+        and case.initial.kind not in ("file", "array")
+        and not 1 <= case.population <= MOST_PARTICLES
+    ):
         raise ValueError(
             f"this density and box give {case.population:g} particles, but 1 to {MOST_PARTICLES:.2g} are "
             "possible. Change domain.density, domain.N or domain.L."
@@ -220,7 +337,7 @@ def _check_population(case: Case) -> None:
 def _check_initial(case: Case) -> None:
     initial = case.initial
     for key, kind in (("width", "pulse"), ("height", "pulse"), ("path", "file"), ("frame", "file"), ("holds", "file")):
-        if getattr(initial, key) is not None and initial.kind != kind:
+        if getattr(initial, key) is not None and initial.kind != kind and (key != "holds" or initial.kind != "array"):
             raise ValueError(
                 f'initial.{key} has no effect with initial.kind = "{initial.kind}". '
                 f'Set initial.kind = "{kind}", or remove it.'

@@ -12,10 +12,10 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
 
+from twoscale_mpi.case.functions import LIBRARY_FOLDERS
 from twoscale_mpi.case.text import open_text
 from twoscale_mpi.errors import InputError
 
-_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 _one_at_a_time = threading.RLock()
 _active = threading.local()
 
@@ -68,7 +68,7 @@ class UserCode:
     @functools.cached_property
     def _names(self) -> set[str]:
         """Of the modules in the folder. An installed one of the same name comes first."""
-        libraries = [entry for entry in sys.path if _LIBRARY_FOLDERS & set(Path(entry).parts)]
+        libraries = [entry for entry in sys.path if LIBRARY_FOLDERS & set(Path(entry).parts)]
         names = {name.removesuffix(".py") for name in os.listdir(self._folder)}
         names -= {*sys.stdlib_module_names, "__main__", "twoscale_mpi"}
         return {name for name in names if name.isidentifier() and not PathFinder.find_spec(name, libraries)}
@@ -108,7 +108,7 @@ class UserCode:
         if any(path.is_relative_to(Path(prefix, "lib")) for prefix in (sys.prefix, sys.base_prefix)):
             return False
         parts = path.relative_to(self._folder).parts
-        return not any(part.startswith(".") or part in (*_LIBRARY_FOLDERS, "__pycache__") for part in parts)
+        return not any(part.startswith(".") or part in (*LIBRARY_FOLDERS, "__pycache__") for part in parts)
 
 
 class _WithoutBytecode(SourceFileLoader):

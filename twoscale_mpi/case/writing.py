@@ -12,7 +12,7 @@ def to_toml(case: Case, commented: bool = False) -> str:
     settings = settings_of(case)
     lines: list[str] = []
     current = ""
-    for key in KEYS:
+    for key in (key for key in KEYS if key != "change"):
         section, _, name = key.rpartition(".")
         if key not in settings and not commented:
             continue
@@ -22,6 +22,12 @@ def to_toml(case: Case, commented: bool = False) -> str:
         line = f"{name} = {toml_value(settings[key])}" if key in settings else f"# {name} ="
         description = SECTIONS.get(section, Case).model_fields[name].description
         lines.append(f"{line:<27} # {description}" if commented else line)
+    for change in case.change:
+        lines += ["", "[[change]]", f"time = {toml_value(change.time)}"]
+        lines += [f"model.{key} = {toml_value(value)}" for key, value in change.values.items()]
+    if commented and not case.change:
+        lines += ["", f"{'# [[change]]':<27} # any number: from this time on, these values hold", "# time ="]
+        lines.append(f"{'# model.b =':<27} # or D0, a, c or g_min")
     return "\n".join(lines) + "\n"
 
 

@@ -98,6 +98,7 @@ def _add_case_commands(command: Any) -> None:
     stability = command("stability", "cases", "the linear theory's prediction")
     _add_case(stability)
     stability.add_argument("--json", action="store_true")
+    stability.add_argument("--time", type=finite, default=0.0, metavar="T", help="after the changes up to this time")
     stability.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the growth rate, or the diagram (.png, .pdf)"
     )
@@ -144,7 +145,7 @@ def _add_result_commands(command: Any) -> None:
 
     plot = command("plot", "results", "draw a frame or its measurements")
     _add_subject(plot)
-    plot.add_argument("--what", choices=PICTURES, default="overview", help="default: overview")
+    plot.add_argument("--what", default="overview", help=f"{', '.join(PICTURES)}, or an observable (default: overview)")
     _add_zoom(plot)
     plot.add_argument("--out", type=Path, metavar="FILE", help=".png, .pdf or .svg (default: DIR/plots/WHAT.png)")
 

@@ -4,16 +4,12 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from twoscale_mpi.case.loading import canonical_key, load_case, parse_assignments
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.errors import FINISHED, InputError
 from twoscale_mpi.storage.files import write_text
-
-if TYPE_CHECKING:
-    from twoscale_mpi.model.stability import LinearTheory
 
 _MOST_LISTED = 12
 
@@ -32,7 +28,7 @@ def init(options: Namespace) -> int:
 
 
 def stability(options: Namespace) -> int:
-    from twoscale_mpi.case.physics import linear_theory
+    from twoscale_mpi.case.physics import theory_of
     from twoscale_mpi.parallel.team import Team
     from twoscale_mpi.storage.sources import open_initial
 
@@ -41,9 +37,9 @@ def stability(options: Namespace) -> int:
         case, _ = open_initial(case, Team())
     if options.diagram and not options.plot:
         raise InputError("--diagram needs a file to draw in. Add --plot FILE.png.")
-    theory = linear_theory(case)
+    theory = theory_of(case, options.time)
     if options.plot:
-        _plot(case, theory, options.diagram, options.plot)
+        _plot(case, options.diagram, options.time, options.plot)
         print(f"picture: {options.plot}", file=sys.stderr if options.json else sys.stdout)
     if options.json:
         found = {
@@ -59,7 +55,10 @@ def stability(options: Namespace) -> int:
         }
         print(json.dumps(found | about, indent=1))
         return FINISHED
-    print(f"uniform state: density {theory.density:.6g}, u0 = {theory.drive:.6g}, g(u0) = {theory.mobility:.7g}")
+    at = "g" if theory.drive is None else f"u0 = {theory.drive:.6g}, g(u0)"
+    print(f"uniform state: density {theory.density:.6g}, {at} = {theory.mobility:.7g}")
+    if case.change:
+        print(f"with the parameters of t = {options.time:g}; --time chooses others")
     print(theory.summary())
     for low, high in theory.bands[:_MOST_LISTED]:
         peaks = [f"peak {growth:.5g} at k = {k:.5g}" for k, growth in theory.peaks if low <= k <= high]
@@ -69,22 +68,16 @@ def stability(options: Namespace) -> int:
     return FINISHED
 
 
-def _plot(case: Case, theory: "LinearTheory", diagram: list[str] | None, path: Path) -> None:
-    from twoscale_mpi.case.phases import Axis, phase_diagram
-    from twoscale_mpi.plots.canvas import panels, save
-    from twoscale_mpi.plots.theory import add_legend, draw_growth, draw_phases
+def _plot(case: Case, diagram: list[str] | None, time: float, path: Path) -> None:
+    from twoscale_mpi.plots.canvas import save
+    from twoscale_mpi.plots.theory import theory_picture
 
-    def axis(text: str) -> Axis:
+    def axis(text: str) -> tuple[str, tuple[float, float]]:
         key, _, span = text.partition("=")
         try:
             low, high = map(float, span.split(":"))
         except ValueError:
             raise InputError(f"--diagram {text}: write KEY=LOW:HIGH, as in model.b=0:1e-3.") from None
-        return Axis(canonical_key(key, "--diagram"), low, high)
+        return canonical_key(key, "--diagram"), (low, high)
 
-    figure, (axes,) = panels(size=(7.5, 4.8))
-    if diagram:
-        add_legend(axes, draw_phases(axes, phase_diagram(case, axis(diagram[0]), axis(diagram[1]))))
-    else:
-        draw_growth(axes, theory)
-    save(figure, path)
+    save(theory_picture(case, time, list(map(axis, diagram or ()))), path)

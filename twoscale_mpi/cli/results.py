@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from twoscale_mpi.case.loading import settings_of
+from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.errors import FINISHED, InputError
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.layout import Header, Layout
@@ -64,7 +65,7 @@ def _in_words(found: dict[str, Any]) -> str:
         "hollowness": ("hollowness", "{hollowness:.2f} (0 filled, 1 empty at the centre)"),
         "hexagonal_order": (
             "hexagonal order",
-            "{hexagonal_order:.2f} locally (random 0.37, lattice 1), {hexagonal_order_overall:.2f} overall",
+            "{hexagonal_order:.2f} locally (random 0.36, lattice 1), {hexagonal_order_overall:.2f} overall",
         ),
         "median_mobility": ("median mobility", "{median_mobility:.3g}"),
         "msd": ("mean sq. displ.", "{msd:.4g}"),
@@ -86,8 +87,7 @@ def info(options: Namespace) -> int:
     run = open_run(options.path)
     layout, case = Layout(run.path), run.case
     jobs = Header.read(layout).jobs
-    # A particle run ends on the step nearest to time.end.
-    is_done = len(run) and run.times[-1] >= case.time.end - (case.time.dt or 0.0) * (case.solver == "particles") / 2
+    is_done = len(run) and run.times[-1] >= nearest_time_of(case)(case.time.end)
     found = {
         "state": "running" if is_locked(layout.lock) else "finished" if is_done else "stopped; --resume continues it",
         "frames": len(run),
@@ -102,15 +102,15 @@ def info(options: Namespace) -> int:
     if options.json:
         print(json.dumps(found, indent=1))
         return FINISHED
-    size = (
-        f"{case.population:,} particles"
-        if case.solver == "particles"
-        else f"continuum, {' x '.join(map(str, case.grid))} cells"
-    )
     lines = {
         "run": f"{run.path} ({found['state']})",
-        "system": f"{size}; box {' x '.join(f'{side:g}' for side in case.domain.box)}; seed {case.seed}",
-        "model": ", ".join(f"{key} = {value}" for key, value in case.model),
+        "system": f"{case.size}; box {' x '.join(f'{side:g}' for side in case.domain.box)}; seed {case.seed}",
+        "model": ", ".join(f"{key} = {value}" for key, value in case.model if value is not None),
+        **(
+            {"changes": f"{len(case.change)}, the last at t = {max(one.time for one in case.change):g}"}
+            if case.change
+            else {}
+        ),
         "frames": f"{len(run)}" + (f", from t = 0 to {run.times[-1]:g} of {case.time.end:g}" if len(run) else ""),
         **({"missing": f"{found['missing_frames']} of those frames"} if found["missing_frames"] else {}),
         "observations": found["observations"],

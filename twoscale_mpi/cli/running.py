@@ -8,19 +8,21 @@ from pathlib import Path
 
 from twoscale_mpi.case import schedule
 from twoscale_mpi.case.loading import load_case, parse_assignments
-from twoscale_mpi.case.physics import linear_theory
+from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.cli.progress import progress
 from twoscale_mpi.errors import FINISHED, RESUMABLE, InputError
+from twoscale_mpi.loop import Loop, Outcome
 from twoscale_mpi.parallel.launch import world
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.planning import INTERPRETER_BYTES, check_memory, in_bytes, plan_new_run
-from twoscale_mpi.simulation import Loop, Outcome
 from twoscale_mpi.solver import Plan
 from twoscale_mpi.storage.files import reading, writing
 from twoscale_mpi.storage.layout import Layout
 from twoscale_mpi.storage.piece import way_of_writing
+
+_MOST_CHANGES_LISTED = 10
 
 
 def run(options: Namespace) -> int:
@@ -75,7 +77,10 @@ def _announce(loop: Loop, folder: Path) -> None:
     case, team = loop.case, loop.team
     box = " x ".join(f"{side:g}" for side in case.domain.box)
     team.log.info("%s; box %s; seed %d; %d rank%s", loop.plan.size, box, case.seed, team.size, "s" * (team.size > 1))
-    team.log.info("linear theory: %s", linear_theory(case).summary())
+    team.log.info("linear theory: %s", theory_of(case).summary())
+    for change in case.change[:_MOST_CHANGES_LISTED]:
+        values = ", ".join(f"{key} = {value:g}" for key, value in change.values.items())
+        team.log.info("from t = %g, %s: %s", change.time, values, theory_of(case, change.time).summary())
     team.log.info("writing %s with %s", folder, way_of_writing(team))
     if loop.resumed_from:
         team.log.info("resuming at t = %g, from %s", loop.solver.time, loop.resumed_from.path.name)
@@ -114,7 +119,7 @@ def _dry_run(case: Case, team: Team, ranks: int | None) -> int:
     if team.is_root:
         frames, disk = _disk_needed(plan)
         print(to_toml(plan.case.model_copy(update={"seed": case.seed})))
-        print(f"# {plan.size}\n# linear theory: {linear_theory(plan.case).summary()}")
+        print(f"# {plan.size}\n# linear theory: {theory_of(plan.case).summary()}")
         print(f"# memory: about {in_bytes(plan.bytes_in_memory + INTERPRETER_BYTES)} per rank, on {ranks or team.size}")
         print(f"# disk: about {in_bytes(disk)}, for {frames:,} frames and the checkpoints", flush=True)
     if not ranks:  # otherwise the estimate is for some other machine

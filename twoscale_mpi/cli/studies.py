@@ -14,7 +14,7 @@ from twoscale_mpi.parallel.launcher import launcher_command
 def sweep(options: Namespace) -> int:
     from twoscale_mpi.case.loading import parse_assignments
     from twoscale_mpi.studies.batch import run_all, with_inputs
-    from twoscale_mpi.studies.sweep import read_sweep, summarise
+    from twoscale_mpi.studies.sweep import read_sweep, refuse_idle_axes, summarise
 
     team = world()
     part = re.fullmatch(r"(\d+)/(\d+)", options.part)
@@ -27,6 +27,7 @@ def sweep(options: Namespace) -> int:
         if team.is_root:
             print(*(f"{folder / point.name} {point.problem or ''}".rstrip() for point in grid.points[share]), sep="\n")
         return FINISHED
+    team.on_root(lambda: refuse_idle_axes(grid, options.file))
     grid = grid._replace(points=team.on_root(lambda: with_inputs(grid.points)))
     results = run_all(grid.points, folder, team, options.ranks_per_run, options.stop, share)
     team.on_root(lambda: print(summarise(grid, folder), flush=True), is_long=True)

@@ -1,15 +1,16 @@
 """One rank's rows of the density, and the operations that integrators are made of."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.schema import Case, Model
 from twoscale_mpi.continuum import stencil
 from twoscale_mpi.model.neighbourhood import ball_transform
-from twoscale_mpi.model.response import Response
+from twoscale_mpi.model.response import Drive, Response
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.rows import RowSlab
 from twoscale_mpi.parallel.team import Team
@@ -23,8 +24,8 @@ def as_rows(grid: tuple[int, ...]) -> tuple[int, int]:
     return (grid[0], grid[1]) if len(grid) == 2 else (1, grid[0])
 
 
-def diffusion_rates(case: Case) -> stencil.Rates:
-    rates = [case.model.D0 * (cells / side) ** 2 for cells, side in zip(case.grid, case.domain.box, strict=True)]
+def diffusion_rates(case: Case, D0: float) -> stencil.Rates:
+    rates = [D0 * (cells / side) ** 2 for cells, side in zip(case.grid, case.domain.box, strict=True)]
     return (rates[0] if len(rates) == 2 else 0.0), rates[-1]
 
 
@@ -33,46 +34,81 @@ def largest_euler_step(rates: stencil.Rates, largest_g: float) -> float:
     return 0.5 / (sum(rates) * largest_g) if largest_g > 0 else math.inf
 
 
-class Field:
-    """`rho`, and the drive `u` and the `g` that follow from it. `spare` arrays are free to use."""
+def euler_stage(dt: float) -> Floats:
+    return np.array([[0.0, 0.0, dt, 0.0, 0.0]])
 
-    def __init__(self, case: Case, response: Response, team: Team, timers: Timers) -> None:
+
+class Field:
+    """`rho`, and what follows from it: `drives`, which are the arguments of g, and `g`. `spare` is free to use."""
+
+    def __init__(self, case: Case, model: Model, response: Response, team: Team, timers: Timers) -> None:
         is_line = case.domain.dim == 1
         self.slab = RowSlab(team, as_rows(case.grid), 0 if is_line else _STAGES_PER_SWEEP)
-        self.rho, self.g, self.u, self.drift, *self.spare = (self.slab.new_array() for _ in range(6))
-        self.rates, self.timers = diffusion_rates(case), timers
-        self._a, self._response = case.model.a, response
+        self._case, self.response, self.timers = case, response, timers
+        self._weights: list[Drive] = []
+        self.set_model(model)
+        self.rho, self.g, self.drift, *self.spare = (self.slab.new_array() for _ in range(5))
+        self.drives = [self.slab.new_array() for _ in self._weights]
+        self._spare_drives = [self.slab.new_array() for _ in self._weights[1:]]
         self._sweep = stencil.sweep_line if is_line else stencil.sweep
         self.ring = np.zeros((_STAGES_PER_SWEEP, 3, self.slab.shape[1] + 2))
-        model, box = case.model, case.domain.box
 
-        def multiplier(along_y: Floats, along_x: Floats) -> Floats:
+    def set_model(self, model: Model) -> None:
+        """`refresh` next."""
+        self.rates, self.response = diffusion_rates(self._case, model.D0), self.response.limited(model.g_min)
+        before, self._weights = self._weights, self.response.drives(model.a, model.b, model.c)
+        box = self._case.domain.box
+
+        def multiplier(drive: Drive, along_y: Floats, along_x: Floats) -> Floats:
             k = 2 * math.pi * np.hypot(along_x / box[0], along_y / box[-1])
-            return model.c * ball_transform(k, model.R_l, len(box)) - model.b * ball_transform(k, model.R_s, len(box))
+            return drive.long * ball_transform(k, model.R_l, len(box)) - drive.short * ball_transform(
+                k, model.R_s, len(box)
+            )
 
-        self._convolution = Convolution(team, self.slab.shape, multiplier)
+        if [drive[1:] for drive in before] != [drive[1:] for drive in self._weights]:
+            self._convolutions: list[Convolution] = []  # frees the old ones first
+            for drive in self._weights:
+                self._convolutions.append(
+                    Convolution(self.slab.team, self.slab.shape, functools.partial(multiplier, drive))
+                )
 
-    def convolve(self, rho: Floats, out: Floats, offset: float = 0.0) -> None:
-        """offset + c rho_l - b rho_s."""
+    @property
+    def next_drives(self) -> list[Floats]:
+        """Room for the drives of a new state whose rho is in `spare[0]`, and whose g is in `drift`."""
+        return [self.spare[1], *self._spare_drives]
+
+    def accept(self) -> None:
+        """Makes that new state the present one."""
+        new_rho, new_drives = self.spare[0], self.next_drives
+        self.spare, self._spare_drives = [self.rho, self.drives[0]], self.drives[1:]
+        self.rho, self.drives, self.g, self.drift = new_rho, new_drives, self.drift, self.g
+
+    def own_cells(self, array: Floats) -> Floats:
+        return array[self.slab.own].reshape(-1)
+
+    def convolve(self, rho: Floats, drives: list[Floats], with_offsets: bool = True) -> None:
         self.timers.lap("stencil")
-        self._convolution(rho[self.slab.own], out[self.slab.own], offset, self.timers.lap)
+        for convolution, weights, out in zip(self._convolutions, self._weights, drives, strict=True):
+            convolution(
+                rho[self.slab.own], out[self.slab.own], weights.offset if with_offsets else 0.0, self.timers.lap
+            )
 
     @contextlib.contextmanager
     def responding(self) -> Iterator[Response]:
         """For a block that evaluates g. A user's g may fail on one rank alone."""
-        with contextlib.nullcontext() if self._response.is_built_in else self.slab.team.together():
-            yield self._response
+        with contextlib.nullcontext() if self.response.is_built_in else self.slab.team.together():
+            yield self.response
         self.timers.lap("mobility")
 
-    def evaluate(self, rho: Floats, u: Floats, g: Floats) -> None:
-        """From this rank's own rows of rho: u, g, and the halos of rho and g."""
-        self.convolve(rho, u, self._a)
+    def evaluate(self, rho: Floats, drives: list[Floats], g: Floats) -> None:
+        """From this rank's own rows of rho: the drives, g, and the halos of rho and g."""
+        self.convolve(rho, drives)
         with self.responding() as response:
-            response(u[self.slab.own], out=g[self.slab.own])
+            response(*(drive[self.slab.own] for drive in drives), out=g[self.slab.own])
         self.fill_halos(rho, g)
 
     def refresh(self) -> None:
-        self.evaluate(self.rho, self.u, self.g)
+        self.evaluate(self.rho, self.drives, self.g)
 
     def fill_halos(self, *arrays: Floats) -> None:
         self.timers.lap("stencil")

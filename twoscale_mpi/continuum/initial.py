@@ -8,6 +8,7 @@ import numpy as np
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.continuum.field import Field
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.kinds import DENSITY, kind_of
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.noise import FIELD_NOISE, normal_pairs
 from twoscale_mpi.solver import Source
@@ -26,7 +27,7 @@ def read_rows(field: Field, source: Source, column: str, into: Floats) -> None:
 
 def fill_initial(field: Field, case: Case, source: Source | None) -> None:
     rho = field.rho[field.slab.own]
-    if source and "density" in source.shapes:
+    if source and kind_of(source.shapes) is DENSITY:
         read_rows(field, source, "density", field.rho)
     elif source:
         with field.slab.team.together():

@@ -3,6 +3,7 @@
 import math
 from logging import Logger
 
+from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.model.stability import LinearTheory
 
@@ -13,9 +14,15 @@ _CELLS_PER_WAVE = 4.0
 _MOST_REFINEMENT = 4.0
 
 
+def most_demanding(case: Case) -> LinearTheory:
+    """Of the theories before and after each change, the one whose unstable waves are shortest."""
+    models = {case.model_at(time): time for time in {0.0, *(change.time for change in case.change)}}
+    return min((theory_of(case, time) for time in sorted(models.values())), key=_spacing_for_bands)
+
+
 def default_cells(case: Case, theory: LinearTheory) -> tuple[int, ...]:
     for_walls = case.model.R_s / CELLS_PER_RADIUS[case.domain.dim]
-    spacing = max(min(for_walls, _spacing_for_bands(case, theory)), for_walls / _MOST_REFINEMENT)
+    spacing = max(min(for_walls, _spacing_for_bands(theory)), for_walls / _MOST_REFINEMENT)
     return tuple(_fast_size(math.ceil(side / spacing - 1e-9)) for side in case.domain.box)
 
 
@@ -24,7 +31,7 @@ def warn_if_coarse(case: Case, theory: LinearTheory, log: Logger) -> None:
     needs = {
         "the cluster walls": case.model.R_s / _FEWEST_CELLS_PER_RADIUS if theory.peaks else math.inf,
         "the neighbourhood R_s": case.model.R_s / 2,
-        "every unstable band": _spacing_for_bands(case, theory),
+        "every unstable band": _spacing_for_bands(theory),
     }
     missed = [what for what, needed in needs.items() if spacing > needed * (1 + 1e-9)]
     if missed:
@@ -36,7 +43,7 @@ def warn_if_coarse(case: Case, theory: LinearTheory, log: Logger) -> None:
         log.warning("a grid of %s cells is too coarse to resolve %s. %s", grid, " or ".join(missed), cure)
 
 
-def _spacing_for_bands(case: Case, theory: LinearTheory) -> float:
+def _spacing_for_bands(theory: LinearTheory) -> float:
     return 2 * math.pi / theory.bands[-1][1] / _CELLS_PER_WAVE if theory.peaks else math.inf
 
 

@@ -4,16 +4,16 @@ import contextlib
 import math
 from collections.abc import Iterator
 from logging import Logger
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from twoscale_mpi.case.physics import linear_theory, load_response
-from twoscale_mpi.case.schema import MOST_STEPS, Case, filled_in
-from twoscale_mpi.continuum import euler, resolution
-from twoscale_mpi.continuum.adaptive import DEFAULT_TOLERANCE, Adaptive
-from twoscale_mpi.continuum.field import Field, as_rows, diffusion_rates
+from twoscale_mpi.case.physics import load_response
+from twoscale_mpi.case.schema import Case, Model, filled_in
+from twoscale_mpi.continuum import resolution
+from twoscale_mpi.continuum.field import Field, as_rows
 from twoscale_mpi.continuum.initial import fill_initial, read_rows
+from twoscale_mpi.continuum.integrators import integrator_of
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.fftw import require_fftw
@@ -22,7 +22,14 @@ from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.parallel.transforms import usable_ranks
 from twoscale_mpi.solver import Column, Plan, Snapshot, Source
 
-_BYTES_PER_CELL = 88
+_BYTES_PER_CELL, _BYTES_FOR_A_SECOND_DRIVE = 88, 52
+
+
+class _State(NamedTuple):
+    time: float
+    step: int
+    arrays: dict[str, Floats]  # with their halos
+    notes: dict[str, Any]
 
 
 class ContinuumSolver:
@@ -30,28 +37,14 @@ class ContinuumSolver:
 
     @staticmethod
     def plan(case: Case, ranks: int, log: Logger) -> Plan:
-        theory, settings = linear_theory(case), case.continuum
+        theory, settings = resolution.most_demanding(case), case.continuum
         case = filled_in(
             case, "continuum", cells=settings.cells or _one_or_each(resolution.default_cells(case, theory))
         )
         resolution.warn_if_coarse(case, theory, log)
         if case.initial.noise is None:
             case = filled_in(case, "initial", noise=0.01 if case.initial.kind == "uniform" else 0.0)
-        if settings.integrator == "euler":
-            largest_g = max(theory.mobility, 1.0)
-            dt = settings.dt or euler.default_step(diffusion_rates(case), largest_g)
-            euler.check_step(dt, diffusion_rates(case), largest_g)
-            if case.time.end / dt > MOST_STEPS:
-                raise InputError(f"time.end is more than 2^53 steps of {dt:g}. Lower it, or raise continuum.dt.")
-            case, method = filled_in(case, "continuum", dt=dt), f"euler, dt = {dt:g}"
-        else:
-            if settings.dt:
-                log.warning('continuum.dt is not used: it is for continuum.integrator = "euler"')
-            tolerance = settings.tolerance or DEFAULT_TOLERANCE[case.domain.dim]
-            case, method = (
-                filled_in(case, "continuum", tolerance=tolerance),
-                f"adaptive, tolerance {tolerance:g}",
-            )
+        case, method = integrator_of(case).plan(case, log)
 
         rows, columns = as_rows(case.grid)
         working = min(ranks, usable_ranks((rows, columns)))
@@ -64,11 +57,12 @@ class ContinuumSolver:
             )
         if working > 1:
             require_fftw()
+        per_cell = _BYTES_PER_CELL + _BYTES_FOR_A_SECOND_DRIVE * theory.response.takes_densities
         return Plan(
             case,
-            bytes_in_memory=_BYTES_PER_CELL * columns * (math.ceil(rows / working) + (16 if rows > 1 else 3)),
+            bytes_in_memory=per_cell * columns * (math.ceil(rows / working) + (16 if rows > 1 else 3)),
             bytes_per_frame=16 * rows * columns,
-            bytes_per_checkpoint=24 * rows * columns,
+            bytes_per_checkpoint=(40 if theory.response.takes_densities else 24) * rows * columns,
             size=f"{' x '.join(map(str, case.grid))} cells, {method}",
         )
 
@@ -80,29 +74,30 @@ class ContinuumSolver:
         self._workers = team.split(team.rank >= working) if self._has_idlers else team
         self._is_idle = team.rank >= working
         self._mass = 0.0
+        self._before_detour: _State | None = None
         with self._shared_errors():
             if not self._is_idle:
                 self._start(source)
 
     def _start(self, source: Source | None) -> None:
-        case, memory = self._case, source.memory if source else {}
+        case, notes = self._case, source.memory if source else {}
         with self._workers.together():
-            response = load_response(case)
-        field = self.field = Field(case, response, self._workers, self._timers)
-        if source and memory:
+            response = load_response(case.model)
+        field = self.field = Field(case, case.model_at(self.time), response, self._workers, self._timers)
+        if source and notes:
             read_rows(field, source, "density", field.rho)
         else:
             fill_initial(field, case, source)
-        field.refresh()
-        self._mass = memory.get("mass") or field.total(field.rho)
-        self._integrator: euler.Euler | Adaptive
-        if case.continuum.integrator == "euler":
-            self._integrator = euler.Euler(field, case.continuum.dt or 0.0, response.is_built_in)
-        else:
-            self._integrator = Adaptive(field, case.continuum.tolerance or 0.0, self._mass, memory)
+        self._mass = notes.get("mass") or field.total(field.rho)
+        self._restart(notes)
         for name, array in self._integrator.history.items():
             assert source is not None
             read_rows(field, source, name, array)
+
+    def _restart(self, notes: dict[str, Any]) -> None:
+        self.field.refresh()
+        vars(self).pop("_integrator", None)  # frees its arrays first
+        self._integrator = integrator_of(self._case)(self._case, self.field, notes | {"mass": self._mass})
 
     @contextlib.contextmanager
     def _shared_errors(self) -> Iterator[None]:
@@ -118,36 +113,56 @@ class ContinuumSolver:
         elif error:
             raise error
 
-    def nearest_time(self, time: float) -> float:
-        return time
-
-    def advance(self, until: float, most_steps: int) -> None:
+    def advance(self, until: float, most_steps: int, is_detour: bool = False) -> None:
         last_step = self.step + most_steps
         with self._shared_errors():
             while not self._is_idle and self.time < until and self.step < last_step:
+                if is_detour and not self._before_detour and self._integrator.is_near(self.time, until):
+                    state = self._state()
+                    self._before_detour = state._replace(
+                        arrays={name: one.copy() for name, one in state.arrays.items()}
+                    )
                 self.time = self._integrator.step(self.time, until)
                 self.step += 1
-        if self._has_idlers:
-            self.time, self.step = self._team.share((self.time, self.step))
+        self._tell_idlers()
         self._timers.lap("idle" if self._is_idle else "stencil")
 
-    def snapshot(self) -> Snapshot:
+    def end_detour(self, is_kept: bool) -> None:
+        state, self._before_detour = self._before_detour, None
+        if state and not is_kept:
+            self.time, self.step, self.field.rho[...] = state.time, state.step, state.arrays["density"]
+            self._restart(state.notes)
+            for name, array in self._integrator.history.items():
+                array[...] = state.arrays[name]
+        self._tell_idlers()
+
+    def set_model(self, model: Model) -> None:
+        with self._shared_errors():
+            if not self._is_idle:
+                self.field.set_model(model)
+                self._restart({})  # the steps that suited the old values say nothing of the new
+
+    def _tell_idlers(self) -> None:
+        if self._has_idlers:
+            self.time, self.step = self._team.share((self.time, self.step))
+
+    def _state(self) -> _State:
+        arrays = {"density": self.field.rho, "mobility": self.field.g} | self._integrator.history
+        return _State(self.time, self.step, arrays, {"mass": self._mass} | self._integrator.notes)
+
+    def snapshot(self, before_detour: bool = False) -> Snapshot:
         grid = self._case.grid
-        arrays: dict[str, Floats] = {}
-        memory: dict[str, Any] = {}
-        block = grid[0], grid[0]
+        state, arrays, block = _State(0.0, 0, {}, {}), {}, (grid[0], grid[0])
         if not self._is_idle:
-            field = self.field
-            whole = {"density": field.rho, "mobility": field.g} | self._integrator.history
-            arrays = {name: array[field.slab.own].reshape(-1, *grid[1:]) for name, array in whole.items()}
-            memory = {"mass": self._mass} | self._integrator.memory
+            state = (before_detour and self._before_detour) or self._state()
+            arrays = {name: array[self.field.slab.own].reshape(-1, *grid[1:]) for name, array in state.arrays.items()}
             block = self._workers.block(grid[0])
-        names, memory = self._team.share((list(arrays), memory))
+        time, step, names, notes = self._team.share((state.time, state.step, list(arrays), state.notes))
 
         def column(name: str) -> Column:
             return Column(grid, "f8", lambda: arrays.get(name, np.empty((0, *grid[1:]))), name == "mobility")
 
-        return Snapshot(self.time, self.step, block, {name: column(name) for name in names}, memory)
+        return Snapshot(time, step, block, {name: column(name) for name in names}, notes)
 
     def check_conservation(self) -> str:
         drift = lowest = 0.0
@@ -160,7 +175,7 @@ class ContinuumSolver:
         return f"mass: changed by {abs(drift):.1e} of itself; least density {lowest:.3g}"
 
     def close(self) -> None:
-        for name in ("field", "_integrator"):
+        for name in ("field", "_integrator", "_before_detour"):
             vars(self).pop(name, None)
         if self._has_idlers:
             self._workers.free()

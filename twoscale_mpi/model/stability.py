@@ -17,14 +17,23 @@ LONGEST_SCAN = 400.0
 _SAMPLES_PER_WIGGLE = 64
 
 
-class Peak(NamedTuple):
+class GrowthPeak(NamedTuple):
     k: float
     growth: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LinearTheory:
-    """lambda(k) = -D0 k^2 [g(u0) + g'(u0) rho0 (c G_l(k) - b G_s(k))], at u0 = a + (c - b) rho0."""
+    """How a small wave on the uniform state grows. `linear_theory` gives one.
+
+    lambda(k) = -D0 k^2 [g + rho0 (dg/drho_s G_s(k) + dg/drho_l G_l(k))], where G is a neighbourhood's transform.
+    Wavenumbers are in radians per unit of length, and rates per unit of time.
+
+    Example:
+        >>> theory = ts.linear_theory(ts.load_case("spots"))
+        >>> theory.type, round(theory.peaks[0].k, 2), [round(k, 2) for k in theory.bands[0]]
+        ('A', 49.41, [8.09, 67.02])
+    """
 
     D0: float
     a: float
@@ -37,23 +46,41 @@ class LinearTheory:
     response: Response
 
     @property
-    def drive(self) -> float:
-        return self.a + (self.c - self.b) * self.density
+    def drive(self) -> float | None:
+        """u0, unless g takes the two densities."""
+        return None if self.response.takes_densities else self.a + (self.c - self.b) * self.density
 
     @cached_property
     def mobility(self) -> float:
-        return float(self.response(self.drive))
+        return float(self.response(self.density, self.density) if self.drive is None else self.response(self.drive))
 
     @cached_property
-    def _feedback(self) -> float:
-        return float(self.response.slope(self.drive)) * self.density
+    def _coupling(self) -> tuple[float, float, float]:
+        """f, b and c, such that rho0 times the derivatives of g are -f b and f c."""
+        if self.drive is None:
+            by_short, by_long = self.response.partials(self.density)
+            return self.density, -by_short, by_long
+        return float(self.response.slope(self.drive)) * self.density, self.b, self.c
 
     def effective_mobility(self, k: ArrayLike) -> Floats:
         """The bracket in lambda(k): a wave grows where it is negative."""
         short, long = (ball_transform(k, radius, self.dim) for radius in (self.R_s, self.R_l))
-        return self.mobility + self._feedback * (self.c * long - self.b * short)
+        feedback, b, c = self._coupling
+        return self.mobility + feedback * (c * long - b * short)
 
     def growth(self, k: ArrayLike) -> Floats:
+        """The growth rate lambda(k).
+
+        Args:
+            k: Wavenumbers, in radians per unit of length.
+
+        Returns:
+            An array like `k`, per unit of time. It is negative where a wave decays.
+
+        Example:
+            >>> ts.linear_theory(ts.load_case("spots")).growth([49.41, 100]).round(3).tolist()
+            [0.384, -1.173]
+        """
         return -self.D0 * np.square(np.asarray(k, dtype=float)) * self.effective_mobility(k)
 
     @property
@@ -69,8 +96,8 @@ class LinearTheory:
         return self._stable_beyond <= LONGEST_SCAN / self.R_s
 
     @cached_property
-    def peaks(self) -> list[Peak]:
-        """Every local maximum of lambda with lambda > 0, by k."""
+    def peaks(self) -> list[GrowthPeak]:
+        """Every local maximum of lambda with lambda > 0, as `.k` and `.growth`, by ascending k."""
         k = self._grid
         rate = self.growth(k)
         tops = 1 + np.flatnonzero((rate[1:-1] > rate[:-2]) & (rate[1:-1] >= rate[2:]))
@@ -80,11 +107,11 @@ class LinearTheory:
             rising = self.growth(left) < self.growth(right)
             low, high = np.where(rising, left, low), np.where(rising, high, right)
         best = (low + high) / 2
-        return [Peak(float(k), float(rate)) for k, rate in zip(best, self.growth(best), strict=True) if rate > 0]
+        return [GrowthPeak(float(k), float(rate)) for k, rate in zip(best, self.growth(best), strict=True) if rate > 0]
 
     @cached_property
     def bands(self) -> list[tuple[float, float]]:
-        """The ranges of k in which lambda > 0."""
+        """The ranges of k in which lambda > 0, as (low, high)."""
         # With the peaks among the samples, a band narrower than their spacing is still found.
         k = np.union1d(self._grid, [peak.k for peak in self.peaks])
         grows = self.effective_mobility(k) < 0
@@ -102,7 +129,8 @@ class LinearTheory:
         # The transforms' envelopes fall, so the bracket is least within their first few wiggles.
         k = np.concatenate([np.linspace(0, 15, 150) / radius for radius in (self.R_l, self.R_s)])
         bracket = self.effective_mobility(k)
-        scale = self.mobility + abs(self._feedback) * (abs(self.b) + abs(self.c))
+        feedback, b, c = map(abs, self._coupling)
+        scale = self.mobility + feedback * (b + c)
         # Where g is 0 and flat nothing moves, which counts as stable.
         return (float(-bracket.min() / scale), float(-bracket[0] / scale)) if scale else (-1.0, -1.0)
 
@@ -116,11 +144,15 @@ class LinearTheory:
         which = "fastest growth" if self.is_complete else "unstable down to very short waves; first peak"
         return f"type {self.type}; {which} {growth:.4g} at k = {k:.4g} (wavelength {2 * math.pi / k:.3g})"
 
+    def __repr__(self) -> str:
+        return f"<LinearTheory: {self.summary()}>"
+
     @cached_property
     def _stable_beyond(self) -> float:
         """From the envelopes |G| <= 1 / (kR) in 1D and |G| <= 1.66 / (kR)^1.5 in 2D."""
         factor, power = (1.0, 1.0) if self.dim == 1 else (1.66, 1.5)
-        pull = factor * abs(self._feedback) * (abs(self.b) / self.R_s**power + abs(self.c) / self.R_l**power)
+        feedback, b, c = map(abs, self._coupling)
+        pull = factor * feedback * (b / self.R_s**power + c / self.R_l**power)
         if pull == 0.0:
             return 0.0
         return math.inf if self.mobility < 1e-200 else float((pull / self.mobility) ** (1 / power))

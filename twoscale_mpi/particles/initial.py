@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.kinds import DENSITY, kind_of
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.noise import PLACEMENT, SAMPLING, uniform_pairs
 from twoscale_mpi.parallel.team import Team
@@ -21,7 +22,7 @@ def initial_swarm(case: Case, team: Team, source: Source | None) -> Swarm:
     first, last = team.block(int(case.population))
     swarm = Swarm()
     swarm.reserve(last - first)
-    from_density = source is not None and "density" in source.shapes
+    from_density = source is not None and kind_of(source.shapes) is DENSITY
     sampler = _DensitySampler(case, team, source) if source and from_density else None
     with team.together():
         for start in range(first, last, _CHUNK):

@@ -1,5 +1,6 @@
 """All the particles, spread over the ranks, with counts that are exact after every move."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -31,6 +32,7 @@ class Population:
     """
 
     tether: Tether | None = None
+    _is_outdated = False
     _exchange: Exchange | None
     _builder: GridBuilder
     _scratch: Scratch
@@ -95,6 +97,14 @@ class Population:
         self._timers.lap("count")
         return regrouping
 
+    def reconsider(self, variance: float) -> None:
+        """The mobilities are about to jump, so the next update regroups."""
+        self._leashes, self._steps_to_review, self._is_outdated = (
+            dataclasses.replace(self._leashes, variance=variance),
+            0,
+            True,
+        )
+
     def regroup(self) -> None:
         free, sample = self.free, self._sample(costs.SAMPLE)
         members = self._builder.grid.members[: self._builder.entries]
@@ -134,7 +144,8 @@ class Population:
         self._steps_to_review -= 1
         if self._steps_to_review > 0:
             return False
-        if not self.tether:
+        if not self.tether or self._is_outdated:
+            self._is_outdated = False
             return True
         # Strays make each step dearer. It is cheapest to start again once a step costs more than the mean.
         latest = _STEPS_BETWEEN_REVIEWS * self.free.size * costs.free_particle(self._crowding)

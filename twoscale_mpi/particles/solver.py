@@ -1,5 +1,6 @@
 """The particle solver."""
 
+import contextlib
 import functools
 import math
 from logging import Logger
@@ -9,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.case.physics import load_response
-from twoscale_mpi.case.schedule import tidy
-from twoscale_mpi.case.schema import MOST_STEPS, Case, filled_in
+from twoscale_mpi.case.schedule import nearest_time_of, tidy
+from twoscale_mpi.case.schema import MOST_STEPS, Case, Model, filled_in
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.noise import BLOCK
@@ -28,7 +29,7 @@ _MOST_PER_RANK = 2 * 10**8
 
 def default_step(case: Case) -> float:
     """The largest of 1, 2 or 5 times a power of ten with sqrt(2 D0 dt) <= R_s / 10."""
-    limit = tidy((case.model.R_s / 10) ** 2 / (2 * case.model.D0))
+    limit = tidy((case.model.R_s / 10) ** 2 / (2 * case.largest_D0))
     if not 1e-300 < limit < 1e300:
         raise InputError("model.D0 and model.R_s give no usable time step. Rescale the units, or set time.dt.")
     power = math.floor(math.log10(limit))
@@ -54,7 +55,11 @@ class ParticleSolver:
             log.warning(
                 "the output time %g is not a whole number of steps of %g; the nearest step is saved", between, dt
             )
-        if math.sqrt(2 * case.model.D0 * dt) > case.model.R_s / 2:
+        if between := next(
+            (one.time for one in case.change if abs(round(one.time / dt) * dt - one.time) > 1e-9 * one.time), None
+        ):
+            log.warning("the change at t = %g is not on a step of %g; it holds from the nearest one", between, dt)
+        if math.sqrt(2 * case.largest_D0 * dt) > case.model.R_s / 2:
             log.warning(
                 "with time.dt = %g a free particle crosses much of R_s in one step; %g would resolve it",
                 *(dt, default_step(case)),
@@ -85,21 +90,33 @@ class ParticleSolver:
         self.step = source.step if source else 0
         self.time = tidy(self.step * self._dt)
         with team.together():
-            self._response = load_response(case)
-        variance = 2 * model.D0 * self._dt
-        self._walk = Walk(case.seed or 0, variance, box[0], box[-1], len(box), np.zeros((2, BLOCK)))
-        short, long = (ball_volume(radius, len(box)) for radius in (model.R_s, model.R_l))
-        self._drive = model.a, model.b / short, model.c / long
+            self._response = load_response(model)
         self._left_out = 0 if model.count_self else 1
-        self._longest_jump = LARGEST_NORMAL * math.sqrt(variance)  # while g <= 1
+        self._adopt(case.model_at(self.time, nearest_time_of(case)))
         swarm = initial_swarm(case, team, source)
-        self.population = Population(swarm, box, (model.R_s, model.R_l), variance, team, timers)
+        self.population = Population(swarm, box, (model.R_s, model.R_l), self._walk.variance, team, timers)
         self._respond()
 
-    def nearest_time(self, time: float) -> float:
-        return tidy(round(time / self._dt) * self._dt)
+    def _adopt(self, model: Model) -> None:
+        box, variance = self._case.domain.box, 2 * model.D0 * self._dt
+        self._model = model
+        self._walk = Walk(self._case.seed or 0, variance, box[0], box[-1], len(box), np.zeros((2, BLOCK)))
+        self._longest_jump = LARGEST_NORMAL * math.sqrt(variance)  # while g <= 1
+        self._response = self._response.limited(model.g_min)
+        short, long = (ball_volume(radius, len(box)) for radius in (model.R_s, model.R_l))
+        drives = self._response.drives(model.a, model.b, model.c)
+        self._drives = [(drive.offset, drive.short / short, drive.long / long) for drive in drives]
 
-    def advance(self, until: float, most_steps: int) -> None:
+    def set_model(self, model: Model) -> None:
+        if model != self._model:
+            self._adopt(model)
+            self.population.reconsider(self._walk.variance)
+            self._set_mobilities()
+
+    def end_detour(self, is_kept: bool) -> None:
+        pass  # fixed steps take none
+
+    def advance(self, until: float, most_steps: int, is_detour: bool = False) -> None:
         for _ in range(min(round(until / self._dt) - self.step, most_steps)):
             for swarm in self.population.swarms:
                 ids = swarm.ids[: swarm.size]
@@ -112,27 +129,27 @@ class ParticleSolver:
     def _respond(self) -> None:
         """Counts the neighbours at the present positions, and sets each mobility."""
         regrouping = self.population.update(self._longest_jump)
-        if self._response.is_built_in:
-            self._set_mobilities()
-        else:
-            # A user's g may fail on one rank, or exceed 1 and so carry particles further.
-            with self._team.together():
-                self._set_mobilities()
-            largest = self._team.max(max(swarm.owned("mobility").max(initial=1.0) for swarm in self.population.swarms))
-            self._longest_jump = LARGEST_NORMAL * math.sqrt(self._walk.variance * float(largest))
-            if self._longest_jump > 1e6 * min(self._case.domain.box):
-                raise InputError(f"model.response: g = {largest:g} throws particles a million boxes. Bound g.")
-        self._timers.lap("mobility")
+        self._set_mobilities()
         if regrouping:
             self.population.regroup()
 
     def _set_mobilities(self) -> None:
-        for swarm in self.population.swarms:
-            g = swarm.owned("mobility")
-            fill_drive(*self._drive, self._left_out, swarm.n_short, swarm.n_long, g)
-            self._response(g, out=g)
+        response, swarms = self._response, self.population.swarms
+        # A user's g may fail on one rank, or exceed 1 and so carry particles further.
+        with contextlib.nullcontext() if response.is_built_in else self._team.together():
+            for swarm in swarms:
+                drives = [swarm.owned("mobility"), *(np.empty(swarm.size) for _ in self._drives[1:])]
+                for weights, values in zip(self._drives, drives, strict=True):
+                    fill_drive(*weights, self._left_out, swarm.n_short, swarm.n_long, values)
+                response(*drives, out=drives[0])
+        if response.bound > 1:
+            largest = self._team.max(max(swarm.owned("mobility").max(initial=1.0) for swarm in swarms))
+            self._longest_jump = LARGEST_NORMAL * math.sqrt(self._walk.variance * float(largest))
+            if self._longest_jump > 1e6 * min(self._case.domain.box):
+                raise InputError(f"model.response: g = {largest:g} throws particles a million boxes. Bound g.")
+        self._timers.lap("mobility")
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self, before_detour: bool = False) -> Snapshot:
         count, dim = int(self._case.population), self._case.domain.dim
         start, stop = block = self._team.block(count)
 

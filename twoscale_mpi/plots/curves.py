@@ -1,5 +1,6 @@
 """Measurements as curves."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,13 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.clusters import Profile
+from twoscale_mpi.analysis.observables import OBSERVABLES
 from twoscale_mpi.analysis.structure import Structure
+from twoscale_mpi.case.schema import Change
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.plots.canvas import BLUE, ORANGE
+from twoscale_mpi.plots.canvas import BLUE, ORANGE, RED
 
-SERIES = {
-    "S_peak": "height of the peak of S(k)",
-    "k_peak": "wavenumber of the peak",
-    "median_mobility": "median mobility $g$",
-    "msd": "mean squared displacement",
-    "contrast": r"contrast, std($\rho$) / mean($\rho$)",
-}
+_MOST_CHANGES_NAMED = 6
 
 
 def draw_structure(axes: Axes, structure: Structure, label: str | None = None, colour: str = BLUE) -> None:
@@ -49,7 +46,7 @@ def draw_profile(axes: Axes, profile: Profile | None) -> None:
     )
 
 
-def draw_series(axes: Axes, observables: dict[str, NDArray[Any]], name: str) -> None:
+def draw_series(axes: Axes, observables: dict[str, NDArray[Any]], name: str, changes: Sequence[Change] = ()) -> None:
     time, values = observables.get("time", np.zeros(0)), observables.get(name, np.zeros(0))
     if len(values) != len(time):  # never recorded
         time = values
@@ -60,4 +57,11 @@ def draw_series(axes: Axes, observables: dict[str, NDArray[Any]], name: str) -> 
     axes.plot(time, values, ".-" if len(time) < 100 else "-", color=BLUE)
     if len(values) and values.max() > 100 * values.min() > 0:
         axes.set_yscale("log")
-    axes.set(xlabel="time t", ylabel=SERIES[name])
+    axes.set(xlabel="time t", ylabel=OBSERVABLES[name].label)
+    marked = [change for change in changes if len(time) and time[0] <= change.time <= time[-1]]
+    for change in marked:
+        axes.axvline(change.time, color=RED, linestyle="--", linewidth=0.9, zorder=1)
+        if len(marked) <= _MOST_CHANGES_NAMED:
+            text = ", ".join(f"{key} = {value:g}" for key, value in change.values.items())
+            place = {"xycoords": axes.get_xaxis_transform(), "xytext": (-2, -4), "textcoords": "offset points"}
+            axes.annotate(text, (change.time, 1), color=RED, size="small", rotation=90, ha="right", va="top", **place)  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from twoscale_mpi.plots.canvas import format_of
+from twoscale_mpi.plots.pictures import title_with_changes
 from twoscale_mpi.plots.states import View, draw_state, value_range
 from twoscale_mpi.storage.files import DISK_ERRORS, replacing
 from twoscale_mpi.storage.frame import Frame
@@ -32,7 +33,8 @@ def write_movie(run: Run, path: Path, field: str, zoom: Sequence[float] | None, 
 
     def drawn(frame: Frame) -> bytes:
         figure.clear()
-        draw_state(figure.add_axes((0.12, 0.1, 0.68, 0.83)), View(frame, zoom), field, limits)
+        draw_state(axes := figure.add_axes((0.12, 0.1, 0.68, 0.83)), View(frame, zoom), field, limits)
+        axes.set_title(title_with_changes(run, frame.time))
         canvas.draw()
         return bytes(canvas.buffer_rgba())
 

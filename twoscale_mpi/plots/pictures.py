@@ -1,53 +1,74 @@
-"""The pictures of `twoscale plot`, by name."""
+"""The pictures of a frame or a run, by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.plots.canvas import panels
+from twoscale_mpi.kinds import DENSITY, PARTICLES
+from twoscale_mpi.names import PICTURES
+from twoscale_mpi.plots.canvas import draw_panels
 from twoscale_mpi.plots.states import View, draw_state
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.reader import Run
 
+_LAST_SERIES = {PARTICLES: "msd", DENSITY: "contrast"}
 
-def picture(kind: str, frame: Frame, run: Run | None = None, zoom: Sequence[float] | None = None) -> Figure:
-    """`run` is the run that the frame is from, if any."""
+
+def picture(
+    what: str, frame: Frame, run: Run | None = None, zoom: Sequence[float] | None = None, into: Any = None
+) -> Figure:
+    """`run` is the run that the frame is from, if any. `into` is as for `draw_panels`."""
     view = View(frame, zoom)
-    if (kind == "mobility" and kind not in frame.shapes) or (kind == "series" and run is None):
-        raise InputError(f"a file of positions has no {kind} to plot. Give a run's folder.")
-    if kind in ("state", "density", "mobility"):
+    if what == "mobility" and what not in frame.shapes:
+        raise InputError("positions or a density alone have no mobility to plot. Give a run, or one of its frames.")
+
+    def state(field: str) -> Callable[[Axes], None]:
+        def draw(axes: Axes) -> None:
+            draw_state(axes, view, field)
+            if run is not None:
+                axes.set_title(title_with_changes(run, frame.time))
+
+        return draw
+
+    if what in ("state", "density", "mobility"):
         shape = min(max(view.sides[-1] / view.sides[0], 0.3), 1.6) if len(view.sides) == 2 else 0.6
-        figure, (axes,) = panels(size=(6.8, 0.9 + 5 * shape))
-        draw_state(axes, view, kind)
-        return figure
+        return draw_panels([state(what)], into, size=(6.8, 0.9 + 5 * shape))
 
     # Imported here: every run ends with a picture of its state, which should not wait for SciPy.
     from twoscale_mpi.analysis.correlations import pair_correlation
-    from twoscale_mpi.analysis.report import analyze, scalar_observables
+    from twoscale_mpi.analysis.observables import OBSERVABLES
+    from twoscale_mpi.analysis.report import analyze
     from twoscale_mpi.plots import curves
 
-    observables = {} if run is None else scalar_observables(run)
-    analysis = analyze(frame if run is None else run, end=frame.time)
-    drawers = {
-        "state": lambda axes: draw_state(axes, view),
-        "mobility": lambda axes: draw_state(axes, view, "mobility"),
-        "structure": lambda axes: curves.draw_structure(axes, analysis.structure),
-        "pairs": lambda axes: curves.draw_pair_correlation(axes, *pair_correlation(frame)),
-        "profile": lambda axes: curves.draw_profile(axes, analysis.profile),
-    } | {name: lambda axes, name=name: curves.draw_series(axes, observables, name) for name in curves.SERIES}
+    series = [name for name, one in OBSERVABLES.items() if one.only in (None, frame.kind)]
+    if what not in (*PICTURES, *series):
+        raise InputError(
+            f"there is no picture {what!r} of {frame.kind.solver}. Choose from {', '.join([*PICTURES, *series])}."
+        )
+    if run is None and what in ("series", *series):
+        raise InputError(f"one frame has no {what} to plot. Give a run, or its folder.")
     shown = {
-        "overview": [
-            "state",
-            *(["mobility", "median_mobility"] if run else []),
-            "structure",
-            "pairs",
-            "profile",
-        ],
-        "series": ["S_peak", "k_peak", "median_mobility", "msd" if frame.has_particles else "contrast"],
-    }.get(kind, [kind])
-    rows = 2 if len(shown) > 1 else 1
-    figure, all_axes = panels(rows, len(shown) // rows, size=(5.2, 4.2))
-    for name, axes in zip(shown, all_axes, strict=True):
-        drawers[name](axes)
-    return figure
+        "overview": ["state", *(["mobility", "median_mobility"] if run else []), "structure", "pairs", "profile"],
+        "series": ["S_peak", "k_peak", "median_mobility", _LAST_SERIES[frame.kind]],
+    }.get(what, [what])
+    drawers = {name: state(name) for name in ("state", "mobility")}
+    if {"structure", "profile"} & set(shown):
+        analysis = analyze(frame if run is None else run, end=frame.time)
+        drawers["structure"] = lambda axes: curves.draw_structure(axes, analysis.structure)
+        drawers["profile"] = lambda axes: curves.draw_profile(axes, analysis.profile)
+    drawers["pairs"] = lambda axes: curves.draw_pair_correlation(axes, *pair_correlation(frame))
+    if run is not None:
+        table = run.table()
+        for name in series:
+            drawers[name] = lambda axes, name=name: curves.draw_series(axes, table, name, run.case.change)  # type: ignore[misc]
+    return draw_panels([drawers[name] for name in shown], into, size=(5.2, 4.2))
+
+
+def title_with_changes(run: Run, time: float) -> str:
+    """The time, and the values that changes have set by then."""
+    keys = dict.fromkeys(key for change in run.case.change if change.time <= time for key in change.values)
+    model = run.case.model_at(time)
+    return ", ".join([f"t = {time:g}", *(f"{key} = {getattr(model, key):g}" for key in keys)])

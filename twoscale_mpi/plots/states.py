@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
 
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.plots.canvas import BLUE
 from twoscale_mpi.storage.frame import Frame
@@ -25,7 +26,9 @@ class View:
     def __init__(self, frame: Frame, zoom: Sequence[float] | None = None) -> None:
         self.frame, self.box = frame, np.array(frame.box)
         dim = len(frame.box)
-        corners = np.array(zoom if zoom else [edge for side in frame.box for edge in (0, side)], float)
+        corners = np.array(
+            zoom if zoom is not None and len(zoom) else [edge for side in frame.box for edge in (0, side)], float
+        )
         self.low, self.sides = corners[0::2], corners[1::2] - corners[0:-1:2]
         fits = len(corners) == 2 * dim and np.isfinite(corners).all()
         if not (fits and (self.sides > 0).all() and (self.sides <= self.box * (1 + 1e-12)).all()):
@@ -43,7 +46,7 @@ class View:
 
     def raster(self, field: str) -> tuple[Floats, list[float]]:
         """The field's mean in each pixel, indexed [x, y], and the picture's extent."""
-        return self._from_particles(field) if self.frame.has_particles else self._from_cells(field)
+        return {PARTICLES: self._from_particles, DENSITY: self._from_cells}[self.frame.kind](field)
 
     def _from_particles(self, field: str) -> tuple[Floats, list[float]]:
         dim, count = len(self.box), self.frame.shapes["positions"][0]
@@ -103,7 +106,7 @@ def _norm(field: str, limits: Limits) -> Normalize:
 def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | None = None) -> None:
     """`field` is "density", "mobility", or "state": dots where the particles are few enough, else density."""
     frame, is_plane = view.frame, len(view.box) == 2
-    dots = _dots(view, field) if frame.has_particles and is_plane and field != "density" else None
+    dots = _dots(view, field) if frame.kind.is_discrete and is_plane and field != "density" else None
     field = "density" if field == "state" and dots is None else field
     axes.set(xlabel="x", xlim=(view.low[0], view.low[0] + view.sides[0]), title=f"t = {frame.time:g}")
     if not is_plane:

@@ -1,15 +1,37 @@
 """The linear theory: growth rates and phase diagrams."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from twoscale_mpi.case.phases import Phases
+from twoscale_mpi.case.loading import canonical_key
+from twoscale_mpi.case.phases import Axis, Phases, phase_diagram
+from twoscale_mpi.case.physics import theory_of
+from twoscale_mpi.case.schema import Case
 from twoscale_mpi.model.stability import LinearTheory
-from twoscale_mpi.plots.canvas import BLUE, YELLOW
+from twoscale_mpi.plots.canvas import BLUE, YELLOW, draw_panels
 
 _REGIONS = {"stable: homogeneous": "#f2f2f2", "unstable, type A": "#6aaed6", "unstable, type B": "#2b5d8c"}
+
+
+def theory_picture(
+    case: Case, time: float, over: Sequence[tuple[str, Sequence[float]]] | None, into: Any = None
+) -> Figure:
+    """The growth rate; or with two keys and their ranges, the phase diagram."""
+
+    def draw(axes: Axes) -> None:
+        if over:
+            x, y = (Axis(canonical_key(key, "the phase diagram"), *span) for key, span in over)
+            add_legend(axes, draw_phases(axes, phase_diagram(case, x, y, time)))
+        else:
+            draw_growth(axes, theory_of(case, time))
+
+    return draw_panels([draw], into, size=(7.5, 4.8))
 
 
 def draw_growth(axes: Axes, theory: LinearTheory) -> None:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.storage.files import replacing, write_text
-from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.frame import Frame, points_of
 from twoscale_mpi.storage.index import read_moments, write_index
 from twoscale_mpi.storage.layout import Header, Layout
 from twoscale_mpi.storage.reader import Run
 from twoscale_mpi.storage.tables import write_csv
-from twoscale_mpi.storage.vtk import PER_PARTICLE, in_3d, write_vtk
+from twoscale_mpi.storage.vtk import in_3d, write_vtk
 
 
 def for_paraview(run: Run, numbers: list[int], folder: Path) -> Path:
@@ -29,7 +30,7 @@ def for_paraview(run: Run, numbers: list[int], folder: Path) -> Path:
 
 def for_ovito(run: Run, numbers: list[int], folder: Path) -> Path:
     """Particles as one LAMMPS dump, with ids from 1. OVITO reads a density from the VTK files."""
-    if run.case.solver == "continuum":
+    if run.case.kind is DENSITY:
         for number in numbers:
             write_vtk(run[number], folder, number)
         return folder / "vtk" / "frame-*.vti"
@@ -42,9 +43,9 @@ def for_ovito(run: Run, numbers: list[int], folder: Path) -> Path:
                 f"ITEM: TIME\n{frame.time!r}\nITEM: TIMESTEP\n{frame.step}\n"
                 f"ITEM: NUMBER OF ATOMS\n{frame.shapes['positions'][0]}\n"
                 f"ITEM: BOX BOUNDS {' '.join(['pp'] * len(frame.box) + ['ff'] * len(thickness))}\n{bounds}"
-                f"ITEM: ATOMS id type radius x y z ix iy iz {' '.join(PER_PARTICLE)}\n"
+                f"ITEM: ATOMS id type radius x y z ix iy iz {' '.join(PARTICLES.values)}\n"
             )
-            for start, (positions, images, *rest) in _together(frame, ("positions", "images", *PER_PARTICLE)):
+            for start, (positions, images, *rest) in _together(frame, ("positions", "images", *PARTICLES.values)):
                 ids = np.arange(start, start + len(positions)) + 1
                 table = np.column_stack([ids, in_3d(positions), in_3d(images), *rest])
                 np.savetxt(file, table, f"%d 1 {frame.R_s / 25:.3g} %.17g %.17g %.17g %d %d %d %d %d %.17g")
@@ -54,8 +55,9 @@ def for_ovito(run: Run, numbers: list[int], folder: Path) -> Path:
 def as_csv(run: Run, numbers: list[int], folder: Path) -> Path:
     for number in numbers:
         frame = run[number]
-        names = PER_PARTICLE if frame.has_particles else ("density", "mobility")
-        write_csv(folder / "csv" / f"frame-{number:06d}.csv", [*"xy"[: len(frame.box)], *names], _rows(frame))
+        write_csv(
+            folder / "csv" / f"frame-{number:06d}.csv", [*"xy"[: len(frame.box)], *frame.kind.values], _rows(frame)
+        )
     return folder / "csv"
 
 
@@ -80,13 +82,5 @@ def _together(frame: Frame, names: tuple[str, ...]) -> Iterator[tuple[int, list[
 
 
 def _rows(frame: Frame) -> Iterator[tuple[Any, ...]]:
-    names = ("positions", *PER_PARTICLE) if frame.has_particles else ("density", "mobility")
-    for start, columns in _together(frame, names):
-        if frame.has_particles:
-            columns = [*columns[0].T, *columns[1:]]
-        else:
-            cells = np.indices(columns[0].shape) + 0.5
-            cells[0] += start
-            steps = np.divide(frame.box, frame.shapes["density"])
-            columns = [*(index * step for index, step in zip(cells, steps, strict=True)), *columns]
-        yield from zip(*(column.ravel() for column in columns), strict=True)
+    for (places, _), (_, values) in zip(points_of(frame), _together(frame, frame.kind.values), strict=True):
+        yield from zip(*places.T, *(column.ravel() for column in values), strict=True)

@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.errors import RunError
+from twoscale_mpi.geometry import PeriodicBox
+from twoscale_mpi.kinds import kind_of
+from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage.piece import row_ranges
 
@@ -31,19 +35,38 @@ class Arrays:
 
 
 class Frame:
-    """Each array is read when it is first used. Row i of a particle array is particle i."""
+    """One state: particles, or a density. `Simulation`, `open_run` and `load_frame` give frames.
+
+    Each array is read when it is first used, and row i of a particle array is particle i. Asking for an array that
+    a frame does not have raises AttributeError. Lengths and times are in the case's units.
+
+    Attributes:
+        time: When it is.
+        step: How many steps led to it.
+        box: The sides of its periodic box.
+        R_s: The radius of the close neighbourhood, which sets the scale of the analysis.
+
+    Example:
+        >>> frame = ts.Simulation("spots").frame()
+        >>> frame
+        <Frame at t = 0: 10,000 particles in a periodic box of 1 x 1; positions, images, n_short, n_long, mobility>
+        >>> bool(frame.n_short.mean() < frame.n_long.mean())
+        True
+    """
 
     def __init__(self, source: Source, box: tuple[float, ...], R_s: float) -> None:
         self._source = source
         self.time: float = source.time
         self.step: int = source.step
-        self.box = box
+        self.box, self.geometry = box, PeriodicBox(box)
         self.R_s = R_s  # sets the scale of the analysis
         self.shapes = source.shapes  # of the arrays that this frame has, by name
+        self.kind = kind_of(self.shapes)
 
     @property
     def has_particles(self) -> bool:
-        return "positions" in self.shapes
+        """Whether it holds particles, and not a density."""
+        return self.kind.is_discrete
 
     @cached_property
     def positions(self) -> NDArray[np.float64]:
@@ -67,19 +90,29 @@ class Frame:
 
     @cached_property
     def density(self) -> NDArray[np.float64]:
-        """(nx, ny) or (nx,), at the cells' centres."""
+        """(nx, ny) or (nx,), at the cells' centres, in organisms per unit of area (in 1D, of length)."""
         return self._whole("density")
 
     @cached_property
     def mobility(self) -> NDArray[np.float64]:
-        """g of this frame's own state, for each particle or cell."""
+        """g of this frame's own state, for each particle or cell: the diffusivity over D0."""
         return self._whole("mobility")
 
     def chunks(self, name: str) -> Iterator[tuple[int, NDArray[Any]]]:
-        """The array as (first row, rows), a few megabytes at a time, for frames too large for memory."""
+        """An array a few megabytes at a time, for frames too large for memory.
+
+        Args:
+            name: The array's, as "positions" or "density".
+
+        Returns:
+            An iterator of (the number of the first row, the rows). All of a frame's arrays are cut at the same rows.
+
+        Example:
+            >>> sum(len(rows) for _, rows in ts.Simulation("spots").frame().chunks("mobility"))
+            10000
+        """
         shape = self._shape(name)
-        # All of a particle frame's arrays are cut at the same rows.
-        for start, stop in row_ranges((shape[0], 4) if self.has_particles else shape, 0, shape[0]):
+        for start, stop in row_ranges(self.kind.chunk_shape(shape), 0, shape[0]):
             yield start, self._source.read(name, start, stop)
 
     def _whole(self, name: str) -> NDArray[Any]:
@@ -91,4 +124,22 @@ class Frame:
         return self.shapes[name]
 
     def __repr__(self) -> str:
-        return f"<Frame at t = {self.time:g}: {', '.join(self.shapes)}>"
+        size = self.kind.describe(self.shapes[self.kind.column])
+        return f"<Frame at t = {self.time:g}: {size} in {self.geometry}; {', '.join(self.shapes)}>"
+
+
+def points_of(frame: Frame) -> Iterator[tuple[Floats, Floats]]:
+    """Chunks of positions and their masses: the particles, or the cells' centres."""
+    return frame.kind.points(frame.chunks(frame.kind.column), frame.shapes[frame.kind.column], frame.box)
+
+
+def grid_of(frame: Frame) -> tuple[int, ...] | None:
+    return frame.kind.grid(frame.shapes[frame.kind.column])
+
+
+def as_data_frame(table: Mapping[str, NDArray[Any]]) -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise RunError("this needs pandas. Run `pip install pandas`, or use .table(), which gives arrays.") from error
+    return pandas.DataFrame(table)

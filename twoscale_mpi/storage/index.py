@@ -13,7 +13,9 @@ import h5py
 import numpy as np
 
 from twoscale_mpi import __version__
+from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
+from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.storage import files, hdf5
 from twoscale_mpi.storage.layout import Header, Layout
 from twoscale_mpi.storage.piece import FORMAT_VERSION, DamagedError, Piece, row_ranges
@@ -70,7 +72,7 @@ def _fill(
     add: Callable[[h5py.Group, _Series, Layout], None],
 ) -> None:
     case, count = header.case, len(moments)
-    box, job = case.domain.box, header.jobs[-1]
+    job = header.jobs[-1]
     file.create_group("parameters").attrs.update(
         case=to_toml(case).encode(errors="backslashreplace").decode(),
         seed=case.seed,
@@ -82,34 +84,37 @@ def _fill(
     file["frames/time"] = np.array([moment.time for moment in moments], "f8")
     file["frames/step"] = np.array([moment.step for moment in moments], "i8")
 
-    def element(name: str) -> h5py.Group:
-        group = file.create_group(name)
-        group["time"], group["step"] = file["frames/time"], file["frames/step"]
-        return group
+    {PARTICLES: _fill_h5md, DENSITY: _fill_fields}[case.kind](
+        file, case, count, lambda name, series: add(_element(file, name), series, layout)
+    )
 
-    if case.solver == "continuum":
-        for name in ("density", "mobility"):
-            add(element(f"fields/{name}"), _Series(name, "f8", case.grid, (count, *case.grid)), layout)
-        for axis, side, cells in zip("xy", box, case.grid, strict=False):
-            file[f"fields/{axis}"] = (np.arange(cells) + 0.5) * (side / cells)
-        return
 
-    N, dim = int(case.population), len(box)
+def _element(file: h5py.File, name: str) -> h5py.Group:
+    group = file.create_group(name)
+    group["time"], group["step"] = file["frames/time"], file["frames/step"]
+    return group
+
+
+def _fill_fields(file: h5py.File, case: Case, count: int, add: Callable[[str, _Series], None]) -> None:
+    for name in DENSITY.values:
+        add(f"fields/{name}", _Series(name, "f8", case.grid, (count, *case.grid)))
+    for axis, side, cells in zip("xy", case.domain.box, case.grid, strict=False):
+        file[f"fields/{axis}"] = (np.arange(cells) + 0.5) * (side / cells)
+
+
+def _fill_h5md(file: h5py.File, case: Case, count: int, add: Callable[[str, _Series], None]) -> None:
+    N, dim, box = int(case.population), case.domain.dim, case.domain.box
     file.create_group("h5md").attrs["version"] = np.array([1, 1], "i4")
     file.create_group("h5md/author").attrs["name"] = np.bytes_("unknown")
     file.create_group("h5md/creator").attrs.update(name=np.bytes_("twoscale_mpi"), version=np.bytes_(__version__))
     particles = file.create_group("particles/trajectory")
     boundary = np.array(["periodic"] * dim + ["none"] * (3 - dim), "S8")
     particles.create_group("box").attrs.update(dimension=np.int32(3), boundary=boundary)
-    element("particles/trajectory/box/edges")["value"] = np.tile([*box, *[max(box)] * (3 - dim)], (count, 1))
+    _element(file, "particles/trajectory/box/edges")["value"] = np.tile([*box, *[max(box)] * (3 - dim)], (count, 1))
     for name, dtype in (("positions", "f8"), ("images", "i4")):
-        add(
-            element(f"{particles.name}/{_H5MD_NAMES[name]}"),
-            _Series(name, dtype, (N, dim), (count, N, 3)),
-            layout,
-        )
+        add(f"{particles.name}/{_H5MD_NAMES[name]}", _Series(name, dtype, (N, dim), (count, N, 3)))
     for name, dtype in (("n_short", "i4"), ("n_long", "i4"), ("mobility", "f8")):
-        add(element(f"{particles.name}/{name}"), _Series(name, dtype, (N,), (count, N)), layout)
+        add(f"{particles.name}/{name}", _Series(name, dtype, (N,), (count, N)))
     # The model has no units. MDAnalysis insists on some, and leaves these two unconverted.
     units, text = file.create_group("h5md/modules/units"), h5py.string_dtype("ascii")
     units.attrs["version"] = np.array([1, 0], "i4")

@@ -1,5 +1,6 @@
 """observables.jsonl: one JSON object for each observation. A line counts once its newline is written."""
 
+import contextlib
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -23,6 +24,15 @@ def read_records(path: Path) -> Iterator[dict[str, Any]]:
                     yield json.loads(line)
                 except ValueError:
                     raise InputError(f"{path}, line {number}: this is not JSON. Delete the line.") from None
+
+
+def names_in(path: Path) -> list[str]:
+    """Those of the last record, as far as it can be read."""
+    names: list[str] = []
+    with contextlib.suppress(InputError):
+        for record in read_records(path):
+            names = [name for name in record if name.isidentifier()]
+    return names
 
 
 def as_series(records: Iterable[dict[str, Any]]) -> dict[str, NDArray[Any]]:

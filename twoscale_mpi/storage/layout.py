@@ -1,6 +1,7 @@
 """The names in a run's folder, and its header. docs/format.md describes them."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,11 +66,11 @@ class Layout:
         found = files.matching(self.folder / "frames", f"frame-{'[0-9]' * 6}*.h5")
         return [number_of(path) for path in found if path.stem[6:].isdigit()]
 
-    def derived_files(self) -> list[Path]:
+    def derived_files(self, observables: Iterable[str]) -> list[Path]:
         """What `export`, `plot` and `movie` write by default. They go when the run is replaced."""
         exports = ["run.pvd", "particles.dump", "whole-trajectory.h5", "vtk/frame-*.vt[ip]", "csv/frame-*.csv"]
         patterns = [f"export/{name}" for name in exports] + [
-            f"plots/{name}.{kind}" for name in PICTURES for kind in ("png", "mp4")
+            f"plots/{name}.{kind}" for name in (*PICTURES, *observables) for kind in ("png", "mp4")
         ]
         return [
             path

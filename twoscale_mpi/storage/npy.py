@@ -13,7 +13,7 @@ from twoscale_mpi.errors import InputError, RunError, unreadable
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage import files
 
-_WAYS_TO_CHOOSE = 'initial.holds in a case, --holds for a command, or holds= in Python: "positions" or "density"'
+_WAYS_TO_CHOOSE = 'initial.holds in a case, --holds for a command, or holds= of load_frame: "positions" or "density"'
 
 
 class NpyArray:

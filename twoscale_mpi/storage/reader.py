@@ -8,10 +8,12 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.frame import Frame, as_data_frame
 from twoscale_mpi.storage.index import read_moments
 from twoscale_mpi.storage.journal import as_series, read_records
 from twoscale_mpi.storage.layout import Header, Layout, folder_of, header_text
@@ -19,7 +21,23 @@ from twoscale_mpi.storage.piece import Piece
 
 
 class Run(Sequence[Frame]):
-    """The frames that were finished when it was opened, oldest first."""
+    """A stored run: the sequence of the `Frame`s that were finished when it was opened, oldest first.
+
+    Args:
+        path: Its folder. `open_run` does the same.
+
+    Attributes:
+        case: Its `Case`, with the seed and every other choice filled in.
+        times: Those of its frames, in the case's unit.
+        path: Its folder.
+
+    Example:
+        >>> run = ts.Run("runs/spots")
+        >>> run
+        <Run .../runs/spots: 2,500 particles in a periodic box of 0.5 x 0.5; 5 frames from t = 0 to 200>
+        >>> run.times.tolist(), run[-1].time
+        ([0.0, 50.0, 100.0, 150.0, 200.0], 200.0)
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path: Path = folder_of(Path(path).expanduser().absolute())
@@ -61,8 +79,42 @@ class Run(Sequence[Frame]):
         """What was recorded during the run, by name, with time along the first axis; NaN where it was not."""
         return as_series(records_of(self))
 
+    def table(self) -> dict[str, NDArray[Any]]:
+        """The `observables` that are single numbers, and beside them any parameter that the run's changes vary.
+
+        Returns:
+            An array for each name, with an entry for each time of observation, in the case's units.
+
+        Example:
+            >>> table = ts.open_run("runs/spots").table()
+            >>> table["time"][:2].tolist(), bool(table["median_mobility"][-1] < 1e-3)
+            ([0.0, 50.0], True)
+        """
+        case, nearest = self.case, nearest_time_of(self.case)
+        varied = dict.fromkeys(key for change in case.change for key in change.values)
+
+        def row(record: dict[str, Any]) -> dict[str, Any]:
+            model = case.model_at(record["time"], nearest) if varied else case.model
+            numbers = {name: value for name, value in record.items() if not isinstance(value, list)}
+            return numbers | {f"model.{key}": getattr(model, key) for key in varied}
+
+        return as_series(map(row, records_of(self)))
+
+    def to_pandas(self) -> Any:
+        """`table` as a pandas DataFrame. Only this needs pandas.
+
+        Returns:
+            A DataFrame with a row for each time of observation.
+
+        Example:
+            >>> ts.open_run("runs/spots").to_pandas().set_index("time")["msd"].is_monotonic_increasing
+            True
+        """
+        return as_data_frame(self.table())
+
     def __repr__(self) -> str:
-        return f"<Run {self.path}: {self.case.solver}, {len(self)} frames>"
+        times = f" from t = {self.times[0]:g} to {self.times[-1]:g}" if len(self) else ""
+        return f"<Run {self.path}: {self.case.size} in {PeriodicBox(self.case.domain.box)}; {len(self)} frames{times}>"
 
 
 def records_of(run: Run) -> Iterator[dict[str, Any]]:
@@ -71,7 +123,21 @@ def records_of(run: Run) -> Iterator[dict[str, Any]]:
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Opens a run's folder. Frames are read lazily. Raises `InputError` if it is not one."""
+    """Opens a stored run. This needs no MPI, works while its job runs, and executes nothing that the run names.
+
+    Args:
+        path: The run's folder.
+
+    Returns:
+        A `Run`: a sequence of frames, each read when it is used, in the case's units.
+
+    Raises:
+        InputError: If the folder holds no run.
+
+    Example:
+        >>> [frame.time for frame in ts.open_run("runs/spots")[-2:]]
+        [150.0, 200.0]
+    """
     return Run(path)
 
 

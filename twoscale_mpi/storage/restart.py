@@ -71,6 +71,14 @@ def _count_up_to(checkpoints: list[Path], frames: list[Path]) -> int:
     return sum(_when([path]) <= last < (math.inf, 0) for path in checkpoints)
 
 
+def time_reached(layout: Layout) -> float:
+    """The latest time of anything that is saved."""
+    states = [_when([path])[0] for path in filter(files.exists, [*layout.frames()[-1:], *layout.checkpoints()])]
+    return max(
+        [0.0, *filter(math.isfinite, states), *(one["time"] for one in journal.read_records(layout.observables))]
+    )
+
+
 def _had_begun(layout: Layout, header: Header) -> bool:
     has_stepped = any(job.get("first_step") or job.get("last_step") for job in header.jobs)
     return has_stepped or any(record["time"] > 0 for record in journal.read_records(layout.observables))

@@ -1,17 +1,20 @@
 """Users' files as initial conditions, or as frames to analyse: .npy, CSV, or another run."""
 
+import functools
 import itertools
 import math
 import os
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from twoscale_mpi.case.schema import Case, filled_in, with_file_read
+from twoscale_mpi.case.schema import Case, Initial, filled_in, with_file_read
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.kinds import DENSITY, PARTICLES, kind_of
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Source
@@ -52,11 +55,19 @@ class _CsvPositions(_AtTimeZero):
         return np.fromiter(rows, np.dtype((np.float64, (len(self._box),))), stop - start)
 
 
-class _NpyFile(_AtTimeZero):
+class _Array(_AtTimeZero):
+    """In memory, or in a .npy file."""
+
     def __init__(
-        self, path: Path, box: tuple[float, ...], holds: str | None, grid: tuple[int, ...] | None, team: Team
+        self,
+        values: Any,
+        path: object,
+        box: tuple[float, ...],
+        holds: str | None,
+        grid: tuple[int, ...] | None,
+        team: Team,
     ) -> None:
-        self._values = values = NpyArray(path)
+        self._values = values
         name = what_it_holds(values, path, box, holds, grid, team.log)
         self.shapes = {name: (values.shape[0], len(box)) if name == "positions" else values.shape}
 
@@ -89,22 +100,65 @@ def initial_checksum(case: Case) -> int | None:
         frame = run[choose_frame(run, case.initial.frame)]
     except (InputError, MissingError):
         return None
-    for _, rows in frame.chunks("positions" if frame.has_particles else "density"):
-        checksum = zlib.crc32(rows.data, checksum)
-    return checksum
+    return _checksum(rows for _, rows in frame.chunks(frame.kind.column))
 
 
-def open_initial(case: Case, team: Team) -> tuple[Case, Source]:
-    """The case's initial file, checked, and the case with the population and grid that it sets. Collective."""
-    path, case = Path(case.initial.path or ""), with_file_read(case)
-    grid = case.grid if case.solver == "continuum" else None
-    source = _open(path, case.domain.box, case.initial.frame, case.initial.holds, grid, team)
+class Start(NamedTuple):
+    """An initial condition from memory."""
+
+    source: Source
+    checksum: int
+
+
+def start_from(given: Frame | ArrayLike, case: Case, team: Team) -> tuple[Case, Start]:
+    """Collective. The case no longer has an initial condition of its own."""
+    with team.together():
+        holds = case.initial.holds if case.initial.kind == "array" else None
+        if isinstance(given, Frame):
+            if given.box != case.domain.box:
+                raise InputError(
+                    f"start: its box is {list(given.box)}, not {list(case.domain.box)}. Set domain.L to match."
+                )
+            given, holds = getattr(given, given.kind.column), given.kind.column
+        source = _Array(_as_array(given, "start"), "start", case.domain.box, holds, _cells_of(case), team)
+        ((name, shape),) = source.shapes.items()
+        checksum = _checksum(source.read(name, *rows) for rows in row_ranges(shape, 0, shape[0]))
+    if len(set(team.gather(checksum))) > 1:
+        raise InputError("start differs between the ranks. Give each the same array; seed its generator, say.")
+    return case.model_copy(update={"initial": Initial(kind="array", noise=case.initial.noise)}), Start(source, checksum)
+
+
+def _as_array(values: ArrayLike, name: str) -> NDArray[Any]:
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} is not an array: its rows differ in length. Give positions, or a density.") from None
+
+
+def _cells_of(case: Case) -> tuple[int, ...] | None:
+    return case.kind.grid(case.grid)
+
+
+def _checksum(chunks: Iterable[NDArray[Any]]) -> int:
+    return functools.reduce(lambda checksum, rows: zlib.crc32(rows.data, checksum), chunks, 0)
+
+
+def open_initial(case: Case, team: Team, start: Start | None = None) -> tuple[Case, Source]:
+    """The case's initial state, checked, and the case with the population and grid that it sets. Collective."""
+    path, case = Path(case.initial.path or "start"), with_file_read(case)
+    if case.initial.kind == "array" and not start:
+        raise InputError('initial.kind = "array" needs its array. In Python, give it as Simulation(case, start=...).')
+    source = (
+        start.source
+        if start
+        else _open(path, case.domain.box, case.initial.frame, case.initial.holds, _cells_of(case), team)
+    )
     if isinstance(source, _OtherRun):
         case = filled_in(case, "initial", frame=source.number)
     with team.together():
         share = _check_values(source, path, case.domain.box, team)
     team.log.info("starting from %s: %s of shape %s", path.name, *next(iter(source.shapes.items())))
-    if "positions" in source.shapes:
+    if kind_of(source.shapes) is PARTICLES:
         count = source.shapes["positions"][0]
         return filled_in(case, "domain", N=count, density=count / case.domain.volume), source
     grid = source.shapes["density"]
@@ -113,7 +167,7 @@ def open_initial(case: Case, team: Team) -> tuple[Case, Source]:
     if not mean > 0:
         raise InputError(f"{path}: the density is 0 everywhere. Give one with some mass.")
     case = filled_in(case, "domain", N=None, density=mean)
-    if case.solver == "continuum":
+    if case.kind is DENSITY:
         if case.grid not in ((), grid):
             team.log.warning("continuum.cells is not used: %s sets the grid to %s", path.name, list(grid))
         case = filled_in(case, "continuum", cells=grid)
@@ -123,13 +177,30 @@ def open_initial(case: Case, team: Team) -> tuple[Case, Source]:
 
 
 def load_frame(
-    path: str | os.PathLike[str], box: float | Sequence[float], R_s: float | None = None, *, holds: str | None = None
+    path: str | os.PathLike[str] | ArrayLike,
+    box: float | Sequence[float],
+    R_s: float | None = None,
+    *,
+    holds: str | None = None,
 ) -> Frame:
-    """A frame from a CSV or .npy of positions, or a .npy of densities, for the analysis functions.
+    """A frame from your own data, for the analysis functions and `plot`. The box is taken to be periodic.
 
-    `box` is the side of a square, `[Lx, Ly]`, or `[L]` in 1D. `R_s`, about a cluster's diameter, sets
-    the scale of the analysis; left out, it is 0.05. The box is taken to be periodic. `holds` is "positions"
-    or "density", for a .npy whose shape fits both.
+    Args:
+        path: A CSV of positions, a .npy file, or an array: positions of shape (N, dim) within [0, L), or a density
+            of shape (nx, ny) or (nx,), in organisms per unit of area (in 1D, of length). An array is copied.
+        box: The side of a square, `[Lx, Ly]`, or `[L]` in 1D, in the data's unit of length.
+        R_s: About a cluster's diameter, in that unit. It sets the scale of the analysis. Left out, it is 0.05.
+        holds: "positions" or "density", for an array whose shape fits both.
+
+    Returns:
+        A `Frame` at time 0.
+
+    Raises:
+        InputError: If the data cannot be read in exactly one way, or lies outside the box.
+
+    Example:
+        >>> ts.load_frame(np.random.default_rng(1).random((500, 2)) * 20, box=20, R_s=1)
+        <Frame at t = 0: 500 particles in a periodic box of 20 x 20; positions>
     """
     is_default, R_s, team = R_s is None, 0.05 if R_s is None else R_s, Team()
     if holds not in (None, "positions", "density"):
@@ -143,11 +214,15 @@ def load_frame(
         team.log.warning(
             "R_s was left out, so it is %g; `twoscale analyze` would take %g, 1/20 of the box", R_s, min(sides) / 20
         )
-    source = _open(Path(path), sides, None, holds, None, team)
-    _check_values(source, Path(path), sides, team)
+    if isinstance(path, str | os.PathLike):
+        is_file, label, source = True, Path(path), _open(Path(path), sides, None, holds, None, team)
+    else:
+        is_file, label = False, Path("the array")
+        source = _Array(_as_array(path, "this"), label, sides, holds, None, team)
+    _check_values(source, label, sides, team)
     ((name, shape),) = source.shapes.items()
-    team.log.info("read %s as %s of shape %s", path, name, shape)
-    if isinstance(source, _CsvPositions) or math.prod(shape) <= _MOST_VALUES_COPIED:
+    team.log.info("read %s as %s of shape %s", label, name, shape)
+    if not is_file or isinstance(source, _CsvPositions) or math.prod(shape) <= _MOST_VALUES_COPIED:
         source = Arrays({name: source.read(name, 0, shape[0])})
     return Frame(source, sides, R_s)
 
@@ -161,7 +236,7 @@ def _open(
         source = _OtherRun(piece)
     elif path.suffix.lower() == ".npy":
         with team.together():
-            source = _NpyFile(path, box, holds, grid, team)
+            source = _Array(NpyArray(path), path, box, holds, grid, team)
     elif count := team.on_root(lambda: sum(1 for _ in read_positions(path, box))):
         source = _CsvPositions(path, box, count)
     else:

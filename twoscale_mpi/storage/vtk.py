@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.storage.files import replacing
 from twoscale_mpi.storage.frame import Frame
 
-PER_PARTICLE = ("n_short", "n_long", "mobility")
 _TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64"}
 _VALUES_PER_PASS = 2**23
 
@@ -31,17 +31,31 @@ def in_3d(vectors: NDArray[Any]) -> NDArray[Any]:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
+class _Dataset(NamedTuple):
+    kind: str
+    suffix: str
+    whole: str  # the attributes of the whole, and of its one piece
+    piece: str
+    sections: dict[str, list[_Array]]
+
+
+def _points(frame: Frame) -> _Dataset:
+    return _Dataset(
+        "PolyData", "vtp", "", f'NumberOfPoints="{frame.shapes["positions"][0]}" NumberOfVerts="1"', _particles(frame)
+    )
+
+
+def _image(frame: Frame) -> _Dataset:
+    grid = frame.shapes["density"]
+    extent = " ".join(f"0 {cells}" for cells in (*grid, 1, 1)[:3])  # OVITO wants a cell in each direction
+    steps = [side / cells for side, cells in zip(frame.box, grid, strict=True)]
+    whole = f'WholeExtent="{extent}" Origin="0 0 0" Spacing="{" ".join(map(repr, (steps + steps[-1:] * 2)[:3]))}"'
+    fields = [_Array(name, "f8", (math.prod(grid), 1), _x_fastest(frame, name)) for name in DENSITY.values]
+    return _Dataset("ImageData", "vti", whole, f'Extent="{extent}"', {"CellData": fields})
+
+
 def write_vtk(frame: Frame, folder: Path, number: int) -> Path:
-    if frame.has_particles:
-        kind, suffix, whole = "PolyData", "vtp", ""
-        piece, sections = f'NumberOfPoints="{frame.shapes["positions"][0]}" NumberOfVerts="1"', _particles(frame)
-    else:
-        kind, suffix, grid = "ImageData", "vti", frame.shapes["density"]
-        extent = " ".join(f"0 {cells}" for cells in (*grid, 1, 1)[:3])  # OVITO wants a cell in each direction
-        steps = [side / cells for side, cells in zip(frame.box, grid, strict=True)]
-        whole = f'WholeExtent="{extent}" Origin="0 0 0" Spacing="{" ".join(map(repr, (steps + steps[-1:] * 2)[:3]))}"'
-        fields = [_Array(name, "f8", (math.prod(grid), 1), _x_fastest(frame, name)) for name in ("density", "mobility")]
-        piece, sections = f'Extent="{extent}"', {"CellData": fields}
+    kind, suffix, whole, piece, sections = {PARTICLES: _points, DENSITY: _image}[frame.kind](frame)
     path = folder / "vtk" / f"frame-{number:06d}.{suffix}"
     with replacing(path) as temporary, open(temporary, "w") as file:
         file.write('<?xml version="1.0"?>\n')
@@ -79,7 +93,7 @@ def _particles(frame: Frame) -> dict[str, list[_Array]]:
     ids = (np.arange(start, min(start + 2**20, count)) for start in range(0, count, 2**20))
     return {
         "Points": [stored("positions", "f8")],
-        "PointData": [stored(name, "f8" if name == "mobility" else "i4") for name in ("images", *PER_PARTICLE)],
+        "PointData": [stored(name, "f8" if name == "mobility" else "i4") for name in ("images", *PARTICLES.values)],
         # ParaView draws only points that belong to a cell.
         "Verts": [_Array("connectivity", "i8", (count, 1), ids), _Array("offsets", "i8", (1, 1), [np.array([count])])],
     }

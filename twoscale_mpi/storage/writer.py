@@ -19,6 +19,7 @@ from twoscale_mpi import __version__
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.kinds import PARTICLES
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Snapshot
 from twoscale_mpi.storage import files, journal
@@ -68,7 +69,7 @@ class Writer:
         return self._team.on_root(on_root)
 
     @contextlib.contextmanager
-    def working(self) -> Iterator[None]:
+    def working(self, keeps_lock: bool) -> Iterator[None]:
         """Holds the folder for more work, unless someone else has used it since."""
 
         def check() -> None:
@@ -84,9 +85,9 @@ class Writer:
             yield
             self._is_in_step = True
         finally:
-            self.lock.release()
+            self.lock.rest() if keeps_lock and self._is_in_step else self.lock.release()
 
-    def begin(self, header: Header, restart: Restart | None, step: int) -> None:
+    def begin(self, header: Header, restart: Restart | None, time: float, step: int) -> None:
         """Records this job. Without a `restart`, any run in the folder is deleted first."""
         self.header = header
         job = {
@@ -101,17 +102,19 @@ class Writer:
         def on_root() -> None:
             layout = self.layout
             with files.writing(layout.folder):
-                for path in layout.leftovers() + ([] if restart else [*layout.derived_files(), *self._own_files()]):
+                for path in layout.leftovers() + (
+                    [] if restart else [*layout.derived_files(journal.names_in(layout.observables)), *self._own_files()]
+                ):
                     path.unlink(missing_ok=True)
                 for path in restart.to_set_aside if restart else ():
                     path.rename(path.with_suffix(".set-aside"))
                 self._write_header()
                 for path in (layout.frame(0), layout.checkpoint(0)):
                     path.parent.mkdir(exist_ok=True)
-            if header.case.solver == "particles":
+            if header.case.kind is PARTICLES:
                 with contextlib.suppress(OSError):  # it is there already, or this file system has no links
                     layout.h5md_link.symlink_to(layout.trajectory.name)
-            if step and (missing := layout.missing_frames() or not layout.frames()):
+            if time and (missing := layout.missing_frames() or not layout.frames()):
                 self._team.log.warning("%s of the earlier frames are gone", "all" if missing is True else missing)
 
         self._team.on_root(on_root)
@@ -180,8 +183,12 @@ class Writer:
         self._team.on_root(on_root)
 
     def change_case(self, case: Case) -> None:
-        self.header.case = case
-        self._team.on_root(self._write_header)
+        before, self.header.case = self.header.case, case
+        try:
+            self._team.on_root(self._write_header)
+        except BaseException:
+            self.header.case = before
+            raise
 
     def finish(self, summary: dict[str, Any]) -> None:
         """Adds `summary` to this job's record, and brings the index up to date."""

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 from twoscale_mpi.analysis.report import analyze
 from twoscale_mpi.case.loading import settings_of
-from twoscale_mpi.case.physics import linear_theory
+from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.identity import check_same_run, check_same_start, inputs_of
+from twoscale_mpi.loop import Loop
 from twoscale_mpi.parallel.failure import have_all_failed
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.parallel.team import SILENT, Team
 from twoscale_mpi.planning import check_memory, check_node_memory, plan_new_run
-from twoscale_mpi.simulation import Loop
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Header, Inputs, Layout
 
@@ -172,4 +172,6 @@ def _simulate(case: Case, folder: Path, team: Team, stop: StopRequest) -> dict[s
     if outcome.stopped_by:
         return {"status": "unfinished"}
     about = {"status": "finished", "seed": loop.case.seed}
-    return team.on_root(lambda: about | {"theory": linear_theory(loop.case).type} | analyze(folder).summary())
+    return team.on_root(
+        lambda: about | {"theory": theory_of(loop.case, loop.case.time.end).type} | analyze(folder).summary()
+    )

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from twoscale_mpi.case.loading import Settings, canonical_key, merged, settings_from, validate
+from twoscale_mpi.case.physics import load_response, refuse_if_unused
 from twoscale_mpi.case.text import read_toml
 from twoscale_mpi.case.writing import toml_value
 from twoscale_mpi.errors import InputError
@@ -54,6 +55,18 @@ def read_sweep(path: Path, overrides: Settings) -> Sweep:
     return Sweep(axes, values, points)
 
 
+def refuse_idle_axes(sweep: Sweep, path: Path) -> None:
+    """a, b and c do nothing if every response takes the two densities."""
+    models = {point.case.model.response: point.case.model for point in sweep.points if point.case}
+    try:
+        if not all(load_response(model).takes_densities for model in models.values()):
+            return
+    except InputError:  # the point reports it in its turn
+        return
+    for key in sweep.axes:
+        refuse_if_unused(key, next(iter(models.values())), str(path))
+
+
 def _axes(table: Mapping[str, Any], origin: str, prefix: str = "") -> dict[str, list[Any]]:
     axes: dict[str, list[Any]] = {}
     for name, given in table.items():
@@ -93,7 +106,10 @@ def _spelling(value: Any) -> str:
 
 
 def _folder_name(values: Settings) -> str:
-    name = ",".join(f"{key.rpartition('.')[2]}={_spelling(value)}" for key, value in values.items())
+    name = ",".join(
+        f"{key if key.startswith('change.') else key.rpartition('.')[2]}={_spelling(value)}"
+        for key, value in values.items()
+    )
     safe = re.sub(r"[^\w=,.+-]", "_", name, flags=re.ASCII)[:120]
     return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 

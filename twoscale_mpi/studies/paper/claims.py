@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from twoscale_mpi.analysis.report import analyze
 from twoscale_mpi.analysis.structure import Peak
 from twoscale_mpi.case.loading import load_case
-from twoscale_mpi.case.physics import linear_theory
+from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.storage.reader import choose_frame
 from twoscale_mpi.studies.paper import long_times
@@ -71,7 +71,7 @@ def _wavenumbers(runs: Runs) -> Iterator[Claim]:
 
 
 def _theory(_: Runs) -> Iterator[Claim]:
-    spots, labyrinth = (linear_theory(load_case(preset)) for preset in PATTERNS)
+    spots, labyrinth = (theory_of(load_case(preset)) for preset in PATTERNS)
     yield instability_types(spots, labyrinth)
     yield fastest_wave("spots", spots)
     yield fastest_wave("labyrinth", labyrinth)
@@ -173,7 +173,9 @@ def fastest_wave(preset: str, theory: LinearTheory) -> Claim:
 
 
 def printed_boundary(labyrinth: LinearTheory) -> Claim:
-    as_printed = labyrinth.mobility + float(labyrinth.response.slope(labyrinth.drive)) * (labyrinth.c - labyrinth.b)
+    as_printed = labyrinth.mobility + float(labyrinth.response.slope(labyrinth.drive or 0.0)) * (
+        labyrinth.c - labyrinth.b
+    )
     printed = "B" if as_printed < 0 else "A"
     return Claim(
         "The A/B formula, for the labyrinth",

@@ -10,7 +10,7 @@ from twoscale_mpi.analysis.report import Analysis
 from twoscale_mpi.analysis.structure import average
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.phases import Axis, phase_diagram
-from twoscale_mpi.case.physics import linear_theory
+from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.plots.canvas import BLUE, GREEN, ORANGE, PINK, RED, panels
 from twoscale_mpi.plots.curves import draw_structure
 from twoscale_mpi.plots.states import View, draw_state
@@ -70,7 +70,7 @@ def growth_rates(_: Runs) -> Figure:
     figure, (axes,) = panels(size=(8.5, 5.0))
     inset = axes.inset_axes((0.62, 0.62, 0.36, 0.35))
     for preset, colour in _COLOURS.items():
-        theory = linear_theory(load_case(preset))
+        theory = theory_of(load_case(preset))
         for where, k in ((axes, np.linspace(0, 350, 1000)), (inset, np.linspace(0, 14, 200))):
             where.plot(k, theory.growth(k), color=colour, label=f"{preset}: b = {theory.b:.1e}, c = {theory.c:.1e}")
             where.axhline(0.0, color="grey", linewidth=0.6)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.loop import Loop
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.transforms import usable_ranks
-from twoscale_mpi.simulation import Loop
 
 _DENSITY, _CELLS_PER_LENGTH = 1e4, 256
 _WARM_UP_STEPS, _REPEATS = 3, 3

@@ -8,13 +8,15 @@ The convolution at the step's end checks the step, and starts the next.
 """
 
 import math
+from logging import Logger
 from typing import Any
 
 import numpy as np
 
+from twoscale_mpi.case.schema import Case, filled_in
 from twoscale_mpi.continuum import stencil
-from twoscale_mpi.continuum.euler import euler_stage
-from twoscale_mpi.continuum.field import Field, largest_euler_step
+from twoscale_mpi.continuum.field import Field, euler_stage, largest_euler_step
+from twoscale_mpi.continuum.integrators import Integrator
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.jit import kernel
@@ -58,28 +60,45 @@ def _update_differences(new: Floats, old: Floats, dt: float, last_dt: float, slo
         slope[n] = new_slope
 
 
-class Adaptive:
-    """`memory` and `history` are all that a resume needs. On landing at an output time, history is
-    dropped, so that a frame, which has only the density, resumes as exactly as a checkpoint."""
+class Method(Integrator):
+    @staticmethod
+    def plan(case: Case, log: Logger) -> tuple[Case, str]:
+        if case.continuum.dt:
+            log.warning('continuum.dt is not used: it is for continuum.integrator = "euler"')
+        tolerance = case.continuum.tolerance or DEFAULT_TOLERANCE[case.domain.dim]
+        return filled_in(case, "continuum", tolerance=tolerance), f"adaptive, tolerance {tolerance:g}"
 
-    def __init__(self, field: Field, tolerance: float, mass: float, memory: dict[str, Any]) -> None:
-        self._field, self._tolerance = field, tolerance
-        self._mean = mass / math.prod(field.slab.shape)
-        self.memory = {key: memory.get(key) for key in ("next_dt", "last_dt")}
-        # The drive's first and second divided differences in time.
-        self._slope, self._bend = field.slab.new_array(), field.slab.new_array()
+    def __init__(self, case: Case, field: Field, notes: dict[str, Any]) -> None:
+        super().__init__(case, field, notes)
+        self._tolerance, self._mean = case.continuum.tolerance or 0.0, notes["mass"] / math.prod(field.slab.shape)
+        self.notes = {key: notes.get(key) for key in ("next_dt", "last_dt")}
+        # Each drive's first and second divided differences in time.
+        self._slopes, self._bends = ([field.slab.new_array() for _ in field.drives] for _ in range(2))
         self._by_row = np.zeros((field.slab.stop - field.slab.start, 3))
 
     @property
     def history(self) -> dict[str, Floats]:
-        return {"drive_slope": self._slope, "drive_bend": self._bend} if self.memory["last_dt"] else {}
+        named = zip(("drive", "second_drive"), self._slopes, self._bends, strict=False) if self.notes["last_dt"] else ()
+        return {
+            key: array
+            for name, slope, bend in named
+            for key, array in ((f"{name}_slope", slope), (f"{name}_bend", bend))
+        }
+
+    def is_near(self, time: float, until: float) -> bool:
+        wanted = self._wanted_step(time, until)
+        return time + 2.000001 * wanted >= until or wanted != self._wanted_step(time, math.inf)
+
+    def _wanted_step(self, time: float, until: float) -> float:
+        field = self.field
+        wanted = self.notes["next_dt"] or 0.1 * min(largest_euler_step(field.rates, field.largest_g()), until)
+        return float(max(wanted, 4 * math.ulp(time)))
 
     def step(self, time: float, until: float) -> float:
-        """One accepted step. Returns the new time."""
-        field, memory = self._field, self.memory
-        if not memory["last_dt"]:
+        field, notes = self.field, self.notes
+        if not notes["last_dt"]:
             self._start_history()
-        wanted = memory["next_dt"] or 0.1 * min(largest_euler_step(field.rates, field.largest_g()), until)
+        wanted = self._wanted_step(time, until)
         most_growth = 2.0
         while True:
             # Two halves are better than a full step and a sliver.
@@ -96,37 +115,41 @@ class Adaptive:
                 )
         self._accept(dt)
         has_landed = dt == until - time or time + dt >= until
-        memory["next_dt"] = min(dt * factor, max(most_growth * dt, wanted))
-        memory["last_dt"] = None if has_landed else dt
+        notes["next_dt"] = min(dt * factor, max(most_growth * dt, wanted))
+        notes["last_dt"] = None if has_landed else dt
         return until if has_landed else time + dt
 
     def _start_history(self) -> None:
-        field = self._field
-        field.convolve(field.run_stages(euler_stage(1.0)), self._slope)
-        self._bend.fill(0.0)
+        field = self.field
+        field.convolve(field.run_stages(euler_stage(1.0)), self._slopes, with_offsets=False)
+        for bend in self._bends:
+            bend.fill(0.0)
 
     def _predict_drift(self, dt: float) -> float:
         """Sets how much g will change over the step, and returns the largest g on the way."""
-        field, largest = self._field, 0.0
-        arrays = [a[field.slab.own].reshape(-1) for a in (field.u, self._slope, self._bend, field.g, field.drift)]
+        field, largest, last_dt = self.field, 0.0, self.notes["last_dt"] or 0.0
+        pasts = [list(map(field.own_cells, past)) for past in zip(field.drives, self._slopes, self._bends, strict=True)]
+        g, targets = field.own_cells(field.g), list(map(field.own_cells, [field.drift, *field.next_drives[1:]]))
         with field.responding() as response:
-            for start in range(0, len(arrays[0]), _CELLS_IN_CACHE):
-                u, slope, bend, g, ahead = (array[start : start + _CELLS_IN_CACHE] for array in arrays)
-                _extrapolate(u, slope, bend, dt, self.memory["last_dt"] or 0.0, ahead)
-                largest = max(largest, response(ahead, out=ahead).max(), g.max())
-                ahead -= g
+            for start in range(0, len(g), _CELLS_IN_CACHE):
+                cells = slice(start, start + _CELLS_IN_CACHE)
+                aheads = [target[cells] for target in targets]
+                for (drive, slope, bend), ahead in zip(pasts, aheads, strict=True):
+                    _extrapolate(drive[cells], slope[cells], bend[cells], dt, last_dt, ahead)
+                largest = max(largest, response(*aheads, out=aheads[0]).max(), g[cells].max())
+                aheads[0] -= g[cells]
         field.fill_halos(field.drift)
         return float(field.slab.team.max(largest))
 
     def _attempt(self, dt: float) -> float:
-        """Leaves the new rho and u in `spare`, and the new g in `drift`. Returns the error over that allowed."""
-        field, own = self._field, self._field.slab.own
+        """Leaves the new state where `Field.accept` takes it from. Returns the error over that allowed."""
+        field, own = self.field, self.field.slab.own
         euler_limit = largest_euler_step(field.rates, self._predict_drift(dt))
         if dt > euler_limit * _MOST_STAGES**2 / 4:
             return math.inf
         new_rho, new_g = field.run_stages(legendre_stages(dt, euler_limit)), field.drift
         new_rho[own] += field.rho[own]
-        field.evaluate(new_rho, field.spare[1], new_g)
+        field.evaluate(new_rho, field.next_drives, new_g)
         old, new, mean = (field.rho, field.g), (new_rho, new_g), self._mean
         stencil.measure_step(dt, field.rates, field.slab.halo, mean, old, new, field.ring, self._by_row)
         error, contrast, negative = field.slab.by_row(self._by_row).sum(axis=0).tolist()
@@ -135,9 +158,8 @@ class Adaptive:
         return math.inf if negative else error / allowed
 
     def _accept(self, dt: float) -> None:
-        field, own = self._field, self._field.slab.own
-        new_rho, new_u = field.spare
-        new, old, slope, bend = (a[own].reshape(-1) for a in (new_u, field.u, self._slope, self._bend))
-        _update_differences(new, old, dt, self.memory["last_dt"] or 0.0, slope, bend)
-        field.spare = [field.rho, field.u]
-        field.rho, field.u, field.g, field.drift = new_rho, new_u, field.drift, field.g
+        field = self.field
+        for arrays in zip(field.next_drives, field.drives, self._slopes, self._bends, strict=True):
+            new, old, slope, bend = map(field.own_cells, arrays)
+            _update_differences(new, old, dt, self.notes["last_dt"] or 0.0, slope, bend)
+        field.accept()

@@ -1,0 +1,215 @@
+"""`frames`, starts from memory, and what a notebook sees."""
+
+import signal
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import assert_same_frame, assert_same_run, final_frame, small_case
+
+import twoscale_mpi as ts
+from twoscale_mpi.case.writing import to_toml
+from twoscale_mpi.names import PICTURES
+
+METHODS = {
+    "particles": {},
+    "adaptive": {"solver": "continuum"},
+    "euler": {"solver": "continuum", "continuum.integrator": "euler"},
+}
+TIMES = [0, 1e-4, 0.31, 0.3101, 0.3101, 0.9, 1.0, 1.77, 2.0]
+
+
+@pytest.fixture(params=METHODS)
+def case(request):
+    return small_case(
+        METHODS[request.param] | {"output.observe_every": 0.4, "change": [{"time": 1.5, "model.b": 2e-3}]}
+    )
+
+
+def test_looking_saves_nothing_and_changes_nothing(case, tmp_path):
+    final_frame(case, out=tmp_path / "straight")
+    simulation = ts.Simulation(case, tmp_path / "watched")
+    seen = list(simulation.frames(TIMES[:-1]))
+    assert ts.open_run(tmp_path / "watched").times.tolist() == [0, 1]
+    assert not list((tmp_path / "watched/checkpoints").iterdir())
+    simulation.run()
+    assert_same_run(tmp_path / "straight", tmp_path / "watched")
+    for time, frame in zip(TIMES, seen, strict=False):
+        stopped = ts.Simulation(case)
+        stopped.run(time)
+        assert_same_frame(frame, stopped.frame())
+
+
+def test_looks_do_not_repeat_the_way_there(monkeypatch):
+    from twoscale_mpi.continuum.integrators.adaptive import Method
+
+    steps, real = [], Method.step
+    monkeypatch.setattr(Method, "step", lambda *arguments: steps.append(1) or real(*arguments))
+    last = list(
+        ts.Simulation(small_case({"solver": "continuum", "output.times": [], "output.every": None})).frames(every=0.2)
+    )[-1]
+    assert len(steps) <= last.step + 4 * 10
+
+
+def test_a_checkpoint_during_looks_is_on_the_runs_own_path(case, tmp_path):
+    final_frame(case, out=tmp_path / "straight")
+    busy = ts.load_case(case, {"output.checkpoint_seconds": 1e-9})
+    list(ts.Simulation(busy, tmp_path / "watched").frames([0.31, 0.77]))
+    assert list((tmp_path / "watched/checkpoints").iterdir())
+    final_frame(case, out=tmp_path / "watched", resume=True)
+    assert_same_run(tmp_path / "straight", tmp_path / "watched")
+
+
+def test_every_leaving_the_loop_and_looking_past_the_end(case, tmp_path):
+    simulation = ts.Simulation(case, tmp_path / "watched")
+    for frame in simulation.frames(every=0.25):
+        if frame.time > 0.6:
+            break
+    assert simulation.time == 0.75
+    assert [frame.time for frame in simulation.frames(every=0.75, until=3.3)] == [0.75, 1.5, 2.25, 3, 3.3]
+    assert ts.open_run(tmp_path / "watched").times.tolist() == [0, 1, 2, 3]
+    simulation.run(4)
+    final_frame(ts.load_case(case, {"time.end": 4}), out=tmp_path / "straight")
+    assert_same_run(tmp_path / "straight", tmp_path / "watched")
+
+
+@pytest.mark.parametrize(("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, ts.RunError)])
+def test_a_signal_ends_the_looks_and_the_run_can_go_on(case, monkeypatch, number, error):
+    simulation = ts.Simulation(case)
+    solver = simulation._loop.solver
+    monkeypatch.setattr(
+        solver, "advance", lambda *a, real=solver.advance, **k: (real(*a, **k), signal.raise_signal(number))
+    )
+    with pytest.raises(error):
+        list(simulation.frames([0.5, 1.9]))
+    monkeypatch.undo()
+    simulation.run()
+    assert_same_frame(simulation.frame(), final_frame(case))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either times"),
+        ({"times": [1], "every": 1}, "either times"),
+        ({"times": 3}, "not a list"),
+        ({"times": [2, 1.5]}, "must ascend"),
+        ({"times": [0.5]}, "not before the present"),
+        ({"times": [np.nan]}, "finite"),
+        ({"every": 0}, "above 0"),
+        ({"every": 1e-9}, "at most"),
+    ],
+)
+def test_bad_times_are_refused_at_the_call(arguments, message):
+    simulation = ts.Simulation(small_case())
+    simulation.run(1)
+    with pytest.raises(ts.InputError, match=message):
+        simulation.frames(**arguments)
+
+
+def test_a_solver_may_pass_time_without_a_step(tmp_path, monkeypatch):
+    from twoscale_mpi.continuum.solver import ContinuumSolver
+
+    monkeypatch.setattr(ContinuumSolver, "advance", lambda self, until, *_, **__: setattr(self, "time", until))
+    case = small_case({"solver": "continuum", "output.observe_every": 0.5})
+    assert not ts.Simulation(case, tmp_path).run(walltime=1e-9)
+    simulation = ts.Simulation(case, tmp_path, resume=True)
+    assert (simulation.time, simulation.frame().step) == (0.5, 0)
+    simulation.run()
+    assert ts.open_run(tmp_path).times.tolist() == [0, 1, 2]
+
+
+def test_arrays_and_frames_start_a_run(tmp_path, solver):
+    first = final_frame(small_case({"solver": solver}))
+    values = getattr(first, first.kind.column)
+    case = small_case({"solver": solver, "domain.density": 17, "continuum.cells": None})
+    simulation = ts.Simulation(case, tmp_path, start=first)
+    np.testing.assert_array_equal(getattr(simulation.frame(), first.kind.column), values)
+    assert simulation.case.population == pytest.approx(700)
+    assert not simulation.run(walltime=1e-9)
+    with pytest.raises(ts.InputError, match="start is not what this run began from"):
+        ts.Simulation(case, tmp_path, resume=True, start=values[::-1])
+    with pytest.raises(ts.InputError, match=r"initial\.kind"):
+        ts.Simulation(case, tmp_path, resume=True)
+    with pytest.raises(ts.InputError, match="needs its array"):
+        ts.Simulation(tmp_path / "resolved-case.toml")
+    resumed = final_frame(tmp_path / "resolved-case.toml", out=tmp_path, resume=True)
+    assert_same_frame(resumed, final_frame(case, start=values.tolist()))
+
+
+def test_an_array_start_does_not_replay_the_noise_that_made_it():
+    case = small_case({"model.a": 5.0, "model.b": 0, "model.c": 0, "domain.density": 20_000})
+    start, middle = ts.Simulation(case).frames([0, 2])
+    end = final_frame(case, start=middle.positions)
+    moves = [(b.positions + b.images * b.box - a.positions).ravel() for a, b in ((start, middle), (middle, end))]
+    assert abs(np.corrcoef(moves)[0, 1]) < 4.5 / np.sqrt(14_000)  # by chance once in 150,000
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [([[0.1, 0.6]], "outside the box"), ([[0.1, 0.2], [0.1]], "differ in length"), ("text", "Give real numbers")],
+)
+def test_a_bad_array_is_refused(start, message):
+    for use in (
+        lambda: ts.Simulation(small_case(), start=start),
+        lambda: ts.load_frame(np.array(start, object) if start == "text" else start, (0.7, 0.5)),
+    ):
+        with pytest.raises(ts.InputError, match=message):
+            use()
+
+
+def test_a_frame_from_an_array_is_the_frame_from_its_file(tmp_path):
+    points = np.random.default_rng(0).random((300, 2))
+    np.save(tmp_path / "points.npy", points)
+    frame = ts.load_frame(points, 1)
+    points[:] = 0
+    assert ts.analyze(frame).summary() == ts.analyze(ts.load_frame(tmp_path / "points.npy", 1)).summary()
+
+
+@pytest.mark.parametrize("what", [*PICTURES, "k_peak"])
+def test_plot_gives_the_commands_picture(command, small_runs, tmp_path, what):
+    command("plot", small_runs["continuum"], "--what", what, "--out", "theirs.png")
+    ts.plot(ts.open_run(small_runs["continuum"]), what).savefig(tmp_path / "ours.png", dpi=150)
+    assert (tmp_path / "ours.png").read_bytes() == (tmp_path / "theirs.png").read_bytes()
+
+
+def test_plot_draws_in_the_callers_axes(small_runs):
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    run = ts.open_run(small_runs["particles"])
+    assert ts.plot(run[-1], "state", left) is figure
+    np.testing.assert_array_equal(left.collections[0].get_offsets(), run[-1].positions)
+    ts.plot(run, "series", right)
+    assert len(figure.axes) == 5
+    assert ts.plot(run.case)._repr_png_().startswith(b"\x89PNG")
+    assert ts.plot(run, "phases", over={"model.b": (0, 2e-3), "model.c": (0, 2e-3)}).axes[0].get_xlabel() == "model.b"
+    for subject, what, ax, message in (
+        (run, "nothing", None, "Choose from overview"),
+        (run[0], "series", None, "Give a run"),
+        (run, "series", figure.axes[:2], "4 panel"),
+        (run, "state", "left", "must be Matplotlib axes"),
+        (run.case, "state", None, "give a frame"),
+        (run[0].positions, "state", None, "load_frame"),
+    ):
+        with pytest.raises(ts.InputError, match=message):
+            ts.plot(subject, what, ax)
+
+
+def test_results_go_into_pandas_which_is_not_needed_otherwise(command, small_runs, tmp_path, monkeypatch):
+    grid = '[sweep]\nmodel.b = [5e-4, 1.5e-3]\nmodel.response = ["tanh", "=1"]\nmodel.count_self = [true]'
+    (tmp_path / "grid.toml").write_text(to_toml(small_case()) + grid)
+    command("sweep", "grid.toml", "--out", "all", expect=1)
+    run, sweep = ts.open_run(small_runs["particles"]), ts.open_sweep("all")
+    np.testing.assert_array_equal(run.to_pandas()["msd"], run.observables["msd"])
+    results = sweep.to_pandas()
+    assert results["model.response"].tolist() == ["tanh", "=1"] * 2
+    assert results["model.count_self"].all()
+    assert results["k_peak"][2] == ts.analyze(sweep.path / results["folder"][2]).summary()["k_peak"]
+    assert np.isnan(results["k_peak"][1])
+    ts.plot(sweep).savefig(tmp_path / "ours.png", dpi=150)
+    assert (tmp_path / "ours.png").read_bytes() == (tmp_path / "all/phase-diagram.png").read_bytes()
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert len(run.table()["time"]) == len(sweep.table()["seed"]) == 4
+    with pytest.raises(ts.RunError, match="pip install pandas"):
+        run.to_pandas()

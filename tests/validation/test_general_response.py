@@ -1,0 +1,140 @@
+"""g(rho_s, rho_l), against the built-in rule and against derivatives taken by hand."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.special import j1
+from support import assert_same_run, final_frame, small_case
+
+import twoscale_mpi as ts
+from twoscale_mpi.case.writing import to_toml
+
+RHO, R_S, R_L, D0 = 8000.0, 0.04, 0.1, 2e-4
+
+
+def restated(rho_s, rho_l):
+    return 1 / (1 + math.exp(2 - 4 * (0.9 - 1.5e-3 * rho_s + 1.2e-3 * rho_l)))
+
+
+def by_ratio(rho_s, rho_l):
+    """Its level lines are curved, so it is no function of a linear drive."""
+    return 1 / (1 + (rho_s / RHO) ** 8 / (0.01 + rho_l / RHO) ** 7)
+
+
+def growth_by_hand(k):
+    odds = 1 / 1.01**7
+    g, spread = 1 / (1 + odds), odds / (1 + odds) ** 2
+    short, long = (2 * j1(k * R) / (k * R) for R in (R_S, R_L))
+    return -D0 * k**2 * (g + spread * (7 / 1.01 * long - 8 * short))
+
+
+def ratio_case(**changes):
+    model = {"response": by_ratio, "D0": D0, "R_s": R_S, "R_l": R_L}
+    return ts.load_case({"seed": 3, "model": model, "domain.density": RHO, "time.end": 20}, changes)
+
+
+@pytest.mark.parametrize(
+    "method", [{}, {"solver": "continuum"}, {"solver": "continuum", "continuum.integrator": "euler"}]
+)
+def test_restating_the_built_in_rule_gives_its_result(method, caplog):
+    method |= {"time.end": 6.0, "model.g_min": 1e-3, "change": [{"time": 3, "model.D0": 7e-4, "model.g_min": 0.01}]}
+    built_in, ours = (
+        small_case(method),
+        small_case(method | {"model.response": restated, "model.b": None, "model.c": None}),
+    )
+    first, second = final_frame(built_in), final_frame(ours)
+    assert first.step == second.step
+    for name in first.shapes:
+        np.testing.assert_allclose(getattr(second, name), getattr(first, name), rtol=1e-8, atol=1e-12)
+    k = np.linspace(1, 200, 50)
+    np.testing.assert_allclose(ts.linear_theory(ours).growth(k), ts.linear_theory(built_in).growth(k), rtol=1e-6)
+    assert "slow Python" not in caplog.text
+
+
+def test_linear_theory_takes_the_partial_derivatives():
+    k = np.linspace(1, 300, 200)
+    np.testing.assert_allclose(ts.linear_theory(ratio_case()).growth(k), growth_by_hand(k), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("waves", [(3, 2), (9, 0)], ids=["growing", "decaying"])
+def test_a_small_wave_grows_at_the_predicted_rate(waves):
+    x = (np.arange(256) + 0.5) / 256
+    wave = np.cos(2 * np.pi * (waves[0] * x[:, None] + waves[1] * x))
+    case = ratio_case(**{"solver": "continuum", "domain.L": 0.4, "time.end": 1.0, "output.times": []})
+    amplitude = np.ptp(final_frame(case, start=RHO * (1 + 1e-6 * wave)).density) / np.ptp(1e-6 * RHO * wave)
+    assert math.log(amplitude) == pytest.approx(growth_by_hand(2 * np.pi * math.hypot(*waves) / 0.4), rel=6e-3)
+
+
+def test_particles_make_their_pattern_near_the_predicted_wavenumber():
+    """Over 20 seeds the peak is RATIO times the prediction, so 12% is over 4 deviations away: under 1 in 10,000."""
+    k = np.linspace(1, 300, 3000)
+    found = ts.analyze(final_frame(ratio_case(**{"domain.L": 1.5}))).summary()
+    assert found["pattern"] != "homogeneous"
+    assert found["k_peak"] == pytest.approx(k[growth_by_hand(k).argmax()], rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("-0.5", "returned -0.5 at rho_s = .*never negative"),
+        ("math.inf", "returned inf at rho_s = .*finite"),
+        ("math.sqrt(-rho_s)", "returned nan at rho_s = "),
+        ("1.5", "returned 1.5 at rho_s = .*above its bound of 1.*model.g_max"),
+    ],
+)
+def test_a_g_that_misbehaves_is_refused_by_name(tmp_path, solver, body, message):
+    (tmp_path / "mine.py").write_text(f"import math\ndef rule(rho_s, rho_l): return {body}")
+    with pytest.raises(ts.InputError, match=f"mine.py:rule {message}"):
+        final_frame(small_case({"solver": solver, "model.response": f"{tmp_path}/mine.py:rule"}))
+
+
+def test_the_bound_can_be_set_for_either_form():
+    assert (final_frame(small_case({"model.response": lambda s, _: 1.5, "model.g_max": 2})).mobility == 1.5).all()
+    with pytest.raises(ts.InputError, match="above its bound of 2"):
+        final_frame(small_case({"model.response": lambda u: 2.5, "model.g_max": 2}))
+
+
+def test_a_g_need_not_be_defined_below_zero_density():
+    pulse = {"solver": "continuum", "initial.kind": "pulse", "initial.width": 0.2, "time.end": 0.2}
+    assert final_frame(small_case(pulse | {"model.response": lambda s, _: 1 / (1 + math.sqrt(s))})).mobility.max() == 1
+
+
+def test_what_such_a_g_does_not_use_cannot_be_varied(command, tmp_path):
+    (tmp_path / "g.py").write_text(
+        "def two(rho_s, rho_l): return 0.5\ndef one(u, k=2): return 0.5\ndef three(a, b, c): return 1"
+    )
+    two = {"model.response": "g.py:two"}
+    with pytest.raises(ts.InputError, match=r"model\.b has no effect"):
+        ts.Simulation(small_case(two | {"change": [{"time": 1, "model.b": 0}]}))
+    (tmp_path / "grid.toml").write_text(to_toml(small_case(two)) + "[sweep]\nmodel.c = [1, 2]")
+    assert "model.c has no effect" in command("sweep", "grid.toml", expect=2).stderr
+    assert "g = 0.5" in command("stability", "spots", "--set", "model.response=g.py:two").stdout
+    with pytest.raises(ts.InputError, match=r"model\.b is missing"):
+        ts.Simulation(small_case({"model.response": "g.py:one", "model.b": None}))
+    with pytest.raises(ts.InputError, match="takes 3 arguments"):
+        ts.Simulation(small_case({"model.response": "g.py:three"}))
+
+
+def test_a_python_function_is_taken_as_it_was_and_is_part_of_the_run(tmp_path, solver, caplog):
+    table = np.array([0.25])
+
+    def helper():
+        return table[0]
+
+    def case():
+        return small_case({"solver": solver, "model.response": lambda s, _: helper() / (1 + s / 1e4)})
+
+    first = case()
+    assert not ts.Simulation(first, tmp_path / "stopped").run(walltime=1e-9)
+    table[0] = 0.75
+    with pytest.raises(ts.InputError, match=r"model\.response was"):
+        ts.Simulation(case(), tmp_path / "stopped", resume=True)
+    assert final_frame(first, out=tmp_path / "straight").mobility.max() < 0.25 < final_frame(case()).mobility.min()
+    table[0] = 0.25
+    final_frame(case(), out=tmp_path / "stopped", resume=True)
+    assert_same_run(tmp_path / "stopped", tmp_path / "straight")
+    assert "def helper" in (tmp_path / "stopped/run.json").read_text()
+    assert "slow Python" not in caplog.text
+    with pytest.raises(ts.InputError, match="Pass the same function"):
+        ts.Simulation(small_case({"model.response": "<function g 0123456789ab>"}))

@@ -1,0 +1,43 @@
+"""Ways to step the density in time. Each module that `names.CONTINUUM_INTEGRATORS` lists has a class `Method`."""
+
+from abc import ABC, abstractmethod
+from importlib import import_module
+from logging import Logger
+from typing import Any
+
+from twoscale_mpi.case.schema import Case
+from twoscale_mpi.continuum.field import Field
+from twoscale_mpi.numerics.arrays import Floats
+
+
+class Integrator(ABC):
+    """`notes` and `history` are all that a resume needs beside the density. After landing on `until` there must be
+    no history, so that a frame resumes as exactly as a checkpoint."""
+
+    @staticmethod
+    @abstractmethod
+    def plan(case: Case, log: Logger) -> tuple[Case, str]:
+        """Fills in what the case leaves open, and refuses what cannot work. Also gives the method in a few words."""
+
+    def __init__(self, case: Case, field: Field, notes: dict[str, Any]) -> None:
+        """`notes` has the "mass", and whatever was noted at the state that is resumed."""
+        self.field = field
+        self.notes: dict[str, Any] = {}
+
+    @property
+    def history(self) -> dict[str, Floats]:
+        """Arrays like the field's. A resume fills them in."""
+        return {}
+
+    @abstractmethod
+    def step(self, time: float, until: float) -> float:
+        """Takes one step, not past `until`, and leaves the field refreshed. Returns the new time."""
+
+    def is_near(self, time: float, until: float) -> bool:
+        """Whether the next step might differ if `until` were later. Saying so too early only costs time."""
+        return True
+
+
+def integrator_of(case: Case) -> type[Integrator]:
+    method: type[Integrator] = import_module(f"{__name__}.{case.continuum.integrator}").Method
+    return method

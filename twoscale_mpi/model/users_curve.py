@@ -1,0 +1,110 @@
+"""A user's g as a loop over arrays: compiled if Numba can, and checked at every value."""
+
+import contextlib
+import inspect
+import logging
+import math
+import types
+from collections.abc import Callable, Iterable
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from twoscale_mpi.errors import InputError
+from twoscale_mpi.numerics.arrays import Floats
+
+Function = Callable[..., float]
+Running = Callable[[], contextlib.AbstractContextManager[None]]
+_SIGNATURE = "intp(float64[::1], float64[::1], float64, float64[::1])"
+_FORMS = "one number, u, or two, rho_s and rho_l"
+
+
+class UsersCurve:
+    """`helpers` are the plain functions that g may call; `running` gives the surroundings that it needs."""
+
+    def __init__(
+        self, name: str, function: Function, helpers: Iterable[Function], running: Running = contextlib.nullcontext
+    ) -> None:
+        self._name, self._function, self._running = name, function, running
+        self.arguments = _count_arguments(function)
+        if self.arguments not in (1, 2):
+            raise InputError(f"{name} takes {self.arguments} arguments. It must take {_FORMS}.")
+        loop = _over_u if self.arguments == 1 else _over_densities
+        try:
+            with running():
+                for helper in helpers:
+                    register_jitable(helper)
+                is_plain = isinstance(function, types.FunctionType)  # or else compiled already, or a ufunc
+                compiled = numba.njit(function, error_model="numpy") if is_plain else function
+                self._loop = numba.njit(_SIGNATURE)(loop(compiled))
+            self._running = contextlib.nullcontext
+        except Exception as error:  # Numba reports unsupported code through many types
+            cause = next((line for line in str(error).splitlines()[1:] if line.strip()), type(error).__name__)
+            logging.getLogger("twoscale_mpi").warning(
+                "Numba cannot compile %s, so it runs as slow Python. Use only `math` and NumPy in it. (%s)",
+                name,
+                cause.strip(),
+            )
+            self._loop = loop(function if self.arguments == 1 else lambda s, l: function(max(s, 0.0), max(l, 0.0)))  # noqa: E741
+
+    def __call__(self, first: Floats, second: Floats, bound: float, g: Floats) -> None:
+        """`second` is used only by a g of two arguments."""
+        try:
+            with self._running():
+                if (bad := self._loop(first, second, min(bound, np.finfo(float).max), g)) < 0:
+                    return
+            at = {"u": first[bad]} if self.arguments == 1 else {"rho_s": first[bad], "rho_l": second[bad]}
+        except Exception as error:
+            raise InputError(
+                f"model.response: {self._name} raised {type(error).__name__}: {error}. "
+                f"It must take {_FORMS}, and return one number g >= 0."
+            ) from error
+        value = math.nan
+        with self._running(), contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            value = self._function(*(x if name == "u" else max(x, np.float64(0)) for name, x in at.items()))
+        found = f"model.response: {self._name} returned {value} at {', '.join(f'{k} = {x:.6g}' for k, x in at.items())}"
+        if bound < value < math.inf:
+            raise InputError(f"{found}, above its bound of {bound:g}. Scale g down and D0 up, or raise model.g_max.")
+        raise InputError(f"{found}. g must be finite and never negative; return max(g, 0.0), say.")
+
+
+def _count_arguments(function: Function) -> int:
+    """Those that it cannot do without."""
+    if inputs := getattr(function, "nin", None):  # a ufunc
+        return int(inputs)
+    try:
+        parameters = inspect.signature(getattr(function, "py_func", function)).parameters.values()
+    except (TypeError, ValueError):
+        return 1
+    positional = [one for one in parameters if one.kind not in (one.KEYWORD_ONLY, one.VAR_KEYWORD)]
+    return sum(one.default is one.empty and one.kind != one.VAR_POSITIONAL for one in positional) or min(
+        len(positional), 1
+    )
+
+
+def _over_u(function: Function) -> Callable[[Floats, Floats, float, Floats], int]:
+    def until_invalid(u: Floats, _: Floats, bound: float, g: Floats) -> int:
+        for i in range(len(u)):
+            value = function(u[i])
+            if not 0.0 <= value <= bound:
+                return i
+            g[i] = value
+        return -1
+
+    return until_invalid
+
+
+def _over_densities(function: Function) -> Callable[[Floats, Floats, float, Floats], int]:
+    def until_invalid(rho_s: Floats, rho_l: Floats, bound: float, g: Floats) -> int:
+        for i in range(len(rho_s)):
+            value = function(rho_s[i], rho_l[i])
+            if not 0.0 <= value <= bound:
+                # Beside a wall, a convolved density can ring to just below 0, where g need not be defined.
+                value = function(max(rho_s[i], 0.0), max(rho_l[i], 0.0))
+                if not 0.0 <= value <= bound:
+                    return i
+            g[i] = value
+        return -1
+
+    return until_invalid
