@@ -5,6 +5,7 @@ an installation or a long time; the tests in tests/cluster and .ci/check-wheel d
 """
 
 import argparse
+import json
 import os
 import re
 import sys
@@ -39,12 +40,30 @@ def test_the_examples_in_run(tmp_path):
         "response.py",
         "sweep.toml",
         "hollowness.py",
+        "tour.ipynb",
     }
     assert "slow Python" not in twoscale("run", examples / "mussels.toml", "--out", tmp_path / "own").stderr
     assert ts.analyze(tmp_path / "own").summary()["pattern"] == "spots"
     table = execute([*PROGRAM, "sweep", examples / "sweep.toml"], 2, cwd=tmp_path).stdout
     assert all(text in table for text in ("9 finished", "homogeneous", "spots", "labyrinth"))
     assert execute([sys.executable, examples / "hollowness.py"], cwd=tmp_path).stdout.count("hollowness 0.8") >= 2
+
+
+def test_the_notebook_runs(tmp_path):
+    script = (
+        "import nbclient, nbformat, sys; from jupyter_client import KernelManager\n"
+        "book = nbformat.read(sys.argv[1], 4)\n"
+        "kernel = KernelManager(transport='ipc', ip='kernel')\n"
+        "nbclient.execute(book, km=kernel, timeout=240); nbformat.write(book, 'done.ipynb')"
+    )
+    execute([sys.executable, "-c", script, ROOT / "run/examples/tour.ipynb"], cwd=tmp_path, time_out=600)
+    outputs = [
+        one for cell in json.loads((tmp_path / "done.ipynb").read_text())["cells"] for one in cell.get("outputs", ())
+    ]
+    assert sum("image/png" in one.get("data", ()) for one in outputs) == 7
+    said = "".join(line for one in outputs for line in one.get("text", ()))
+    assert "hysteresis: the pattern survives" in said
+    assert "slow Python" not in said
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

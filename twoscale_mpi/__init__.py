@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from twoscale_mpi.case.schema import Case as Case
     from twoscale_mpi.errors import InputError as InputError
     from twoscale_mpi.errors import RunError as RunError
+    from twoscale_mpi.inputs.sources import load_frame as load_frame
     from twoscale_mpi.planning import linear_theory as linear_theory
     from twoscale_mpi.plotting import plot as plot
     from twoscale_mpi.simulation import Simulation as Simulation
     from twoscale_mpi.storage.frame import Frame as Frame
     from twoscale_mpi.storage.reader import Run as Run
     from twoscale_mpi.storage.reader import open_run as open_run
-    from twoscale_mpi.storage.sources import load_frame as load_frame
     from twoscale_mpi.studies.results import open_sweep as open_sweep
 
 __version__ = "1.0.0"
@@ -40,7 +40,7 @@ _HOMES = {
     "open_sweep": "studies.results",
     "Frame": "storage.frame",
     "plot": "plotting",
-    "load_frame": "storage.sources",
+    "load_frame": "inputs.sources",
     "analyze": "analysis.report",
     "structure_function": "analysis.structure",
     "pair_correlation": "analysis.correlations",

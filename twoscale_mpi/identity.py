@@ -12,10 +12,10 @@ from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.case.schema import Case, filled_in
 from twoscale_mpi.case.user_code import describe
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.inputs.sources import Start, initial_checksum, is_run
 from twoscale_mpi.storage.layout import Header, Inputs, Layout, Noise, folder_of
 from twoscale_mpi.storage.reader import open_run
 from twoscale_mpi.storage.restart import time_reached
-from twoscale_mpi.storage.sources import Start, initial_checksum, is_run
 
 _FREE_TO_CHANGE = ("time.end", "output.", "change")
 _CHOSEN_IF_LEFT_OUT = (

@@ -15,6 +15,7 @@ from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case, filled_in
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.identity import header_for
+from twoscale_mpi.inputs.sources import Start
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
@@ -22,9 +23,8 @@ from twoscale_mpi.planning import check_memory, plan_case, plan_continued_run, p
 from twoscale_mpi.recording import Recorder
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage.layout import Header
-from twoscale_mpi.storage.piece import Piece
 from twoscale_mpi.storage.restart import find_restart
-from twoscale_mpi.storage.sources import Start
+from twoscale_mpi.storage.state_file import StateFile
 from twoscale_mpi.storage.writer import Writer
 
 _SECONDS_BETWEEN_CHECKS = 0.1  # for signals, checkpoints and progress
@@ -70,7 +70,7 @@ class Loop:
     ) -> None:
         self.team, self.timers = team, Timers()
         self.writer = None if out is None else Writer(Path(out).expanduser().absolute(), team)
-        self.resumed_from: Piece | None = None
+        self.resumed_from: StateFile | None = None
         self._unusable: str | None = None  # why, if it is
         try:
             self._start(case, self.writer.claim(resume, overwrite) if self.writer else None, start)

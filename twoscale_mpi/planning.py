@@ -10,6 +10,7 @@ from twoscale_mpi.case.physics import load_response, refuse_if_unused, response_
 from twoscale_mpi.case.schema import Case, has_unread_file
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.identity import check_same_run, check_same_start
+from twoscale_mpi.inputs.sources import Start, open_initial
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.jit import numba_failures
@@ -17,10 +18,9 @@ from twoscale_mpi.parallel.team import SILENT, Team
 from twoscale_mpi.solver import Plan, Solver, Source
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Header
-from twoscale_mpi.storage.sources import Start, open_initial
 
 INTERPRETER_BYTES = 200 * 10**6
-_SOLVERS = {"particles": "particles.solver:ParticleSolver", "continuum": "continuum.solver:ContinuumSolver"}
+_SOLVERS = {"particles": "particles.steps.solver:ParticleSolver", "continuum": "continuum.solver:ContinuumSolver"}
 
 
 @numba_failures()
@@ -33,7 +33,7 @@ def solver_class(case: Case) -> type[Solver]:
 def plan_new_run(case: Case, team: Team, ranks: int, start: Start | None = None) -> tuple[Plan, Source | None]:
     """Collective. `ranks` is what the estimates are for."""
     if case.seed is None:
-        case = case.model_copy(update={"seed": team.share(secrets.randbits(32))})
+        case = case.model_copy(update={"seed": team.broadcast(secrets.randbits(32))})
     source = None
     if case.initial.kind in ("file", "array"):
         case, source = open_initial(case, team, start)
@@ -64,7 +64,7 @@ def plan_case(case: Case, team: Team, ranks: int, is_quiet: bool = False) -> Pla
         for key in {key for change in case.change for key in change.values}:
             refuse_if_unused(f"model.{key}", case.model, "[[change]]")
         plan = solver_class(case).plan(case, ranks, SILENT if is_quiet else team.log)
-    roots = team.share((Path(case.model.response).name, code))
+    roots = team.broadcast((Path(case.model.response).name, code))
     with team.together():
         if (Path(case.model.response).name, code) != roots:
             raise InputError("model.response's files differ from those that rank 0 read. Give all hosts the same.")

@@ -14,11 +14,11 @@ from twoscale_mpi.case import schedule
 from twoscale_mpi.case.loading import canonical_key, load_case
 from twoscale_mpi.case.schema import MOST_OBSERVATIONS, Case
 from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.inputs.sources import start_from
 from twoscale_mpi.loop import Loop
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.storage.frame import Arrays, Frame
-from twoscale_mpi.storage.sources import start_from
 
 
 class Simulation:

@@ -38,14 +38,14 @@ class Snapshot:
     step: int
     block: tuple[int, int]  # this rank's rows
     columns: Mapping[str, Column]
-    memory: dict[str, Any] = field(default_factory=dict)  # whatever else a resume needs, as JSON
+    notes: dict[str, Any] = field(default_factory=dict)  # whatever else a resume needs, as JSON
 
 
 class Source(Protocol):
     """A stored state that any rank can read any rows of: a frame, a checkpoint or a user's file.
 
     It has the column "positions" or "density", already checked against the case's box and dimension.
-    As an initial condition its time and step are 0, its memory is empty, and it has no other column.
+    As an initial condition its time and step are 0, it has no notes, and it has no other column.
     """
 
     @property
@@ -55,7 +55,7 @@ class Source(Protocol):
     def step(self) -> int: ...
 
     @property
-    def memory(self) -> dict[str, Any]: ...
+    def notes(self) -> dict[str, Any]: ...
 
     @property
     def shapes(self) -> Mapping[str, tuple[int, ...]]: ...

@@ -45,7 +45,7 @@ def test_the_timers_spread_moves_nothing_that_grows_with_the_ranks(monkeypatch):
     team, timers = Team(), Timers()
     team.size = 4096
     monkeypatch.setattr(team, "_reduce", lambda values, how: np.multiply(values, 4096 if how == "SUM" else 1))
-    monkeypatch.setattr(team, "share", lambda value, rank=0: value)
+    monkeypatch.setattr(team, "broadcast", lambda value, rank=0: value)
     monkeypatch.setattr(team, "gather", lambda _: pytest.fail("gathered from every rank"))
     timers.seconds["move"] = 2.0
     assert timers.spread(team) == {"move": {"min": 2.0, "mean": 2.0, "max": 2.0}}
@@ -94,7 +94,8 @@ def test_a_sweeps_runs_must_fit_in_memory_side_by_side(tmp_path):
 def test_an_error_of_one_rank_in_a_sweeps_group_ends_the_job(tmp_path):
     (tmp_path / "grid.toml").write_text(to_toml(small_case()) + "[sweep]\nseed = [1, 2]")
     script = (
-        "import sys, twoscale_mpi as ts; from twoscale_mpi import cli; from twoscale_mpi.particles import solver\n"
+        "import sys, twoscale_mpi as ts; from twoscale_mpi import cli\n"
+        "from twoscale_mpi.particles.steps import solver\n"
         "from twoscale_mpi.parallel.launch import launched_rank\n"
         "def fail(*_): raise ts.RunError('too many here')\n"
         "if launched_rank(): solver.move = fail\n"

@@ -48,6 +48,7 @@ def test_a_pulse_in_an_empty_box_keeps_its_mass_and_sign(tmp_path, response):
 
 
 def test_initial_noise_is_white_and_keeps_the_mean():
+    """False alarms: about 1 in a million."""
     rho = final_frame(continuum({"time.end": 0, "initial.noise": 0.05, "continuum.cells": [300, 200]})).density
     assert rho.mean() == pytest.approx(2000, rel=1e-13)
     assert rho.std() == pytest.approx(100, rel=0.02)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from twoscale_mpi.continuum import adaptive, stencil
+from twoscale_mpi.continuum import stencil
+from twoscale_mpi.continuum.integrators import adaptive
 
 
 def test_extrapolation_is_the_parabola_through_the_last_three_values():

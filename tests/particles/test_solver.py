@@ -6,9 +6,9 @@ from support import assert_exact_counts, assert_same_frame, brute_counts, final_
 
 import twoscale_mpi as ts
 from twoscale_mpi.numerics.noise import WALK, normal_pairs
-from twoscale_mpi.particles import costs
-from twoscale_mpi.particles.solver import default_step
-from twoscale_mpi.particles.walk import Walk, move
+from twoscale_mpi.particles.counting import costs
+from twoscale_mpi.particles.steps.solver import default_step
+from twoscale_mpi.particles.steps.walk import Walk, move
 
 LINE = {
     "domain.dim": 1,
@@ -53,8 +53,8 @@ def test_each_step_is_that_of_a_plain_numpy_twin(changes):
     ],
 )
 @pytest.mark.parametrize("epoch", [1, 64])
-def test_leashes_change_nothing(monkeypatch, changes, epoch):
-    """Short leashes break all the time; long ones make many close calls."""
+def test_skins_change_nothing(monkeypatch, changes, epoch):
+    """Short skins break all the time; long ones make many close calls."""
     case = small_case({"time.end": 30.0, "model.a": 0.6} | changes)
     monkeypatch.setattr(costs, "best_epoch", lambda *_: 0)
     recounted = final_frame(case)
@@ -63,17 +63,17 @@ def test_leashes_change_nothing(monkeypatch, changes, epoch):
     for time in np.arange(1, 30, 1.85):
         simulation.run(until=time)
         assert_exact_counts(simulation.frame(), case)
-        most_slow = max(most_slow, simulation._loop.solver.population.tether.is_live().sum())
+        most_slow = max(most_slow, simulation._loop.solver.population.verlet.is_live().sum())
     simulation.run()
     assert_same_frame(simulation.frame(), recounted)
     assert most_slow > 10
 
 
-def test_leashes_are_used_when_and_only_when_they_pay():
+def test_skins_are_used_when_and_only_when_they_pay():
     for preset, end, is_expected in (("spots", 400, True), ("homogeneous", 15, False)):
         simulation = ts.Simulation(ts.load_case(preset, {"seed": 1, "time.end": end, "domain.L": 0.7}))
         simulation.run()
-        assert (simulation._loop.solver.population.tether is not None) == is_expected
+        assert (simulation._loop.solver.population.verlet is not None) == is_expected
         assert_exact_counts(simulation.frame(), simulation.case)
 
 

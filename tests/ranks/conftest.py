@@ -22,5 +22,5 @@ def team():
 @pytest.fixture
 def shared(team, tmp_path):
     """A folder that all ranks see."""
-    yield team.share(tmp_path)
+    yield team.broadcast(tmp_path)
     team.wait_asleep()

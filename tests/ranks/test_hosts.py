@@ -7,7 +7,7 @@ from support import final_frame, small_case
 
 import twoscale_mpi as ts
 from twoscale_mpi.parallel.timers import Timers
-from twoscale_mpi.storage.piece import DamagedError, Piece
+from twoscale_mpi.storage.state_file import DamagedError, StateFile
 
 pytestmark = pytest.mark.mpi
 
@@ -20,7 +20,7 @@ def test_what_only_one_rank_reads_as_damaged_is_not_set_aside(team, shared, monk
         raise DamagedError(piece.path, "zeros")
 
     if team.rank == stale:
-        monkeypatch.setattr(Piece, "check", check)
+        monkeypatch.setattr(StateFile, "check", check)
     with pytest.raises(ts.RunError, match=f"host {os.uname().nodename}, rank {stale}, and then as intact"):
         ts.Simulation(small_case(), shared, resume=True)
     assert not list(shared.rglob("*.set-aside"))

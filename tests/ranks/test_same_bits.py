@@ -8,7 +8,7 @@ from support import assert_exact_counts, assert_same_frame, assert_same_run, fin
 
 import twoscale_mpi as ts
 from twoscale_mpi.parallel.fftw import has_fftw
-from twoscale_mpi.particles import costs
+from twoscale_mpi.particles.counting import costs
 
 pytestmark = pytest.mark.mpi
 LINE = {"domain.dim": 1, "domain.L": 0.9, "continuum.cells": 90}
@@ -50,7 +50,7 @@ def test_particles(changes):
 
 @pytest.mark.parametrize("epoch", [1, 64])
 @pytest.mark.parametrize("changes", [{}, LINE | {"domain.density": 700, "model.b": 4e-3, "model.c": 3e-3}])
-def test_particles_on_leashes(monkeypatch, epoch, changes):
+def test_particles_on_skins(monkeypatch, epoch, changes):
     monkeypatch.setattr(costs, "best_epoch", lambda *_: epoch)
     compare_with_one_rank(small_case({"time.end": 12.0, "model.a": 0.6} | changes))
 

@@ -8,7 +8,7 @@ import pytest
 from support import assert_same_frame, assert_same_run, execute, final_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.storage import piece
+from twoscale_mpi.storage import state_file
 
 
 def test_a_moved_folder_opens_with_plain_h5py(small_runs, solver, tmp_path):
@@ -16,7 +16,7 @@ def test_a_moved_folder_opens_with_plain_h5py(small_runs, solver, tmp_path):
     assert run.times.tolist() == [0, 4, 8, 12]
     with h5py.File(run.path / "trajectory.h5") as file:
         about = file["parameters"].attrs
-        assert (about["seed"], about["format_version"], about["ranks"]) == (7, piece.FORMAT_VERSION, 1)
+        assert (about["seed"], about["format_version"], about["ranks"]) == (7, state_file.FORMAT_VERSION, 1)
         assert "R_s = 0.06" in about["case"]
         assert json.loads(about["versions"])["numpy"] == np.__version__
         for number, frame in enumerate(run):
@@ -65,7 +65,7 @@ def test_more_frames_than_a_process_may_open(tmp_path):
 
 
 def test_large_columns_are_written_and_read_in_stretches(tmp_path, monkeypatch, solver):
-    monkeypatch.setattr(piece, "_VALUES_PER_TRANSFER", 100)
+    monkeypatch.setattr(state_file, "_VALUES_PER_TRANSFER", 100)
     frame = final_frame(small_case({"solver": solver}), out=tmp_path)
     assert_same_frame(frame, ts.open_run(tmp_path)[-1])
     np.testing.assert_array_equal(np.concatenate([rows for _, rows in frame.chunks("mobility")]), frame.mobility)
@@ -131,6 +131,6 @@ def test_running_in_stages_past_the_end(tmp_path, small_runs, solver):
 
 def test_a_newer_format_is_refused(small_runs, tmp_path):
     header = json.loads((small_runs["particles"] / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps(header | {"format_version": piece.FORMAT_VERSION + 1}))
+    (tmp_path / "run.json").write_text(json.dumps(header | {"format_version": state_file.FORMAT_VERSION + 1}))
     with pytest.raises(ts.InputError, match="Upgrade"):
         ts.open_run(tmp_path)

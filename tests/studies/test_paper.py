@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import twoscale_mpi as ts
-from twoscale_mpi.analysis.structure import Peak
+from twoscale_mpi.analysis.structure import StructurePeak
 from twoscale_mpi.studies.paper import claims, long_times, runs
 from twoscale_mpi.studies.paper.long_times import Fate, Ordering
 
@@ -36,7 +36,7 @@ def theory(preset, **changes):
 
 
 def peaks(*ks):
-    return [Peak(k, 50.0, 8) for k in ks]  # however unsure a peak is, that must buy it nothing
+    return [StructurePeak(k, 50.0, 8) for k in ks]  # however unsure a peak is, that must buy it nothing
 
 
 def orders(*local):

@@ -17,7 +17,7 @@ from twoscale_mpi.kinds import DENSITY, PARTICLES, Kind
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Snapshot, Source
-from twoscale_mpi.storage.piece import row_ranges
+from twoscale_mpi.storage.state_file import row_ranges
 
 # The median of g comes from a histogram of log10 g, so it is good to about 1%.
 _LOWEST_LOG, _HIGHEST_LOG, _BINS_PER_DECADE = -60, 4, 100

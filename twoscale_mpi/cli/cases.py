@@ -29,8 +29,8 @@ def init(options: Namespace) -> int:
 
 def stability(options: Namespace) -> int:
     from twoscale_mpi.case.physics import theory_of
+    from twoscale_mpi.inputs.sources import open_initial
     from twoscale_mpi.parallel.team import Team
-    from twoscale_mpi.storage.sources import open_initial
 
     case = load_case(options.case, parse_assignments(options.set))
     if case.initial.kind == "file":  # it sets the density

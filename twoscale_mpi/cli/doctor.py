@@ -38,7 +38,7 @@ def doctor(_: Namespace) -> int:
             verdict, text = "FAULT", f"{error}. Load the modules that it was built with, or install again."
         print(f"{verdict:<6}{name:<15}{text}", flush=True)
         verdicts.append(verdict)
-    return FAILED if team.share("FAULT" in verdicts) else FINISHED
+    return FAILED if team.broadcast("FAULT" in verdicts) else FINISHED
 
 
 def _launcher(team: Team) -> Finding:

@@ -22,7 +22,7 @@ def _subject(options: Namespace) -> tuple[Frame, Run | None]:
         return run[choose_frame(run, options.frame, options.time)], run
     if not options.box or len(options.box) > options.dim:
         raise InputError(f"{path} does not say how large its box is. Add --box L, or in 2D --box Lx Ly.")
-    from twoscale_mpi.storage.sources import load_frame
+    from twoscale_mpi.inputs.sources import load_frame
 
     box = (options.box * options.dim)[: options.dim]
     return load_frame(path, box, options.R_s or min(box) / 20, holds=options.holds), None
@@ -30,7 +30,7 @@ def _subject(options: Namespace) -> tuple[Frame, Run | None]:
 
 def analyze(options: Namespace) -> int:
     from twoscale_mpi.analysis import report
-    from twoscale_mpi.storage.tables import write_csv
+    from twoscale_mpi.exports.tables import write_csv
 
     frame, run = _subject(options)
     if options.window and (run is None or options.frame is not None or options.time is not None):
@@ -151,7 +151,7 @@ def movie(options: Namespace) -> int:
 
 
 def export(options: Namespace) -> int:
-    from twoscale_mpi.storage.export import FORMATS
+    from twoscale_mpi.exports.formats import FORMATS
 
     run = open_run(options.path)
     chosen = choose_frame(run, options.frame, options.time)

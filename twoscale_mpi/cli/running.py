@@ -20,7 +20,7 @@ from twoscale_mpi.planning import INTERPRETER_BYTES, check_memory, in_bytes, pla
 from twoscale_mpi.solver import Plan
 from twoscale_mpi.storage.files import reading, writing
 from twoscale_mpi.storage.layout import Layout
-from twoscale_mpi.storage.piece import way_of_writing
+from twoscale_mpi.storage.state_file import way_of_writing
 
 _MOST_CHANGES_LISTED = 10
 

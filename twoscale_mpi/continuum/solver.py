@@ -80,7 +80,7 @@ class ContinuumSolver:
                 self._start(source)
 
     def _start(self, source: Source | None) -> None:
-        case, notes = self._case, source.memory if source else {}
+        case, notes = self._case, source.notes if source else {}
         with self._workers.together():
             response = load_response(case.model)
         field = self.field = Field(case, case.model_at(self.time), response, self._workers, self._timers)
@@ -144,7 +144,7 @@ class ContinuumSolver:
 
     def _tell_idlers(self) -> None:
         if self._has_idlers:
-            self.time, self.step = self._team.share((self.time, self.step))
+            self.time, self.step = self._team.broadcast((self.time, self.step))
 
     def _state(self) -> _State:
         arrays = {"density": self.field.rho, "mobility": self.field.g} | self._integrator.history
@@ -157,7 +157,7 @@ class ContinuumSolver:
             state = (before_detour and self._before_detour) or self._state()
             arrays = {name: array[self.field.slab.own].reshape(-1, *grid[1:]) for name, array in state.arrays.items()}
             block = self._workers.block(grid[0])
-        time, step, names, notes = self._team.share((state.time, state.step, list(arrays), state.notes))
+        time, step, names, notes = self._team.broadcast((state.time, state.step, list(arrays), state.notes))
 
         def column(name: str) -> Column:
             return Column(grid, "f8", lambda: arrays.get(name, np.empty((0, *grid[1:]))), name == "mobility")
@@ -169,7 +169,7 @@ class ContinuumSolver:
         if not self._is_idle:
             drift = self.field.total(self.field.rho) / self._mass - 1
             lowest = float(self._workers.min(self.field.rho[self.field.slab.own].min()))
-        drift, lowest = self._team.share((drift, lowest))
+        drift, lowest = self._team.broadcast((drift, lowest))
         if not abs(drift) < 1e-9:
             raise RunError(f"the mass changed by a factor of 1 + {drift:.2g}. This is a bug.")
         return f"mass: changed by {abs(drift):.1e} of itself; least density {lowest:.3g}"

@@ -68,7 +68,7 @@ def stay_out_of_line(_: Any) -> Any:
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk."""
     root, source = cache_root(), Path(inspect.getfile(function))
-    folder = root and root / _fingerprint(source.parent)
+    folder = root and root / _fingerprint(_part_with(source))
     with _decorating, numba_failures():
         # Numba reads this setting while it decorates.
         users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
@@ -110,12 +110,18 @@ def _writable(folder: Path) -> bool:
     return True
 
 
+def _part_with(source: Path) -> Path:
+    """The top-level folder of this package that holds a file: kernels call only within it, and into this one."""
+    return next((folder for folder in source.parents if folder.parent == Path(__file__).parents[1]), source.parent)
+
+
 @functools.cache
 def _fingerprint(package: Path) -> str:
     """Changes with the compiled code of `package` or of this one, the compiler and the CPU."""
     machine = (numba.__version__, binding.get_host_cpu_features().flatten(), numba.config.CPU_NAME)
     digest = hashlib.sha256(repr((machine, str(package))).encode())
-    for path in sorted({*package.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
+    inner = package.glob("*/*.py") if package.parent == Path(__file__).parents[1] else ()
+    for path in sorted({*package.glob("*.py"), *inner, *Path(__file__).parent.glob("*.py")}):
         source = path.read_bytes()
         if b"numba" in source or b"numerics.jit" in source:
             digest.update(source)

@@ -56,4 +56,4 @@ class Slabs:
         cumulative = np.concatenate([[0.0], np.cumsum(histogram)])
         inner = np.interp(cumulative[-1] * np.arange(1, ranks) / ranks, cumulative, fine)
         edges = np.maximum.accumulate(np.concatenate([[0.0], np.minimum(inner, fine[-1]), self.edges[-1:]]))
-        return Slabs(self.team, self.team.share(edges))
+        return Slabs(self.team, self.team.broadcast(edges))

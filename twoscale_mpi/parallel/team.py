@@ -81,7 +81,7 @@ class Team:
         """Each rank's small value, on every rank."""
         return self._comm.allgather(value) if self.size > 1 else [value]
 
-    def share(self, value: Result, rank: int = 0) -> Result:
+    def broadcast(self, value: Result, rank: int = 0) -> Result:
         """One rank's small value, on every rank."""
         return self._comm.bcast(value, rank) if self.size > 1 else value
 
@@ -117,7 +117,7 @@ class Team:
             finally:
                 if is_long:
                     self.wait_asleep()
-        shared: Result = self.share(result)
+        shared: Result = self.broadcast(result)
         return shared
 
     def all_to_all(self, rows: NDArray[Any], counts: ArrayLike) -> NDArray[Any]:

@@ -24,9 +24,9 @@ class Timers:
     def spread(self, team: Team) -> dict[str, dict[str, float]]:
         """Each phase's min, mean and max over the ranks, in seconds. Collective."""
         # The root's phases are as a rule everyone's, so nothing here grows with the ranks.
-        phases = team.share(list(self.seconds))
+        phases = team.broadcast(list(self.seconds))
         while (rank := int(team.min(team.size if self.seconds.keys() <= set(phases) else team.rank))) < team.size:
-            phases += team.share([phase for phase in self.seconds if phase not in phases], rank)
+            phases += team.broadcast([phase for phase in self.seconds if phase not in phases], rank)
         mine = [self.seconds.get(phase, 0.0) for phase in phases]
         spreads = zip(team.min(mine).tolist(), team.sum(mine).tolist(), team.max(mine).tolist(), strict=True)
         return {

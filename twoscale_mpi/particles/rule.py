@@ -4,7 +4,7 @@ from twoscale_mpi.numerics.jit import helper
 
 
 @helper
-def nearest_image(difference: float, side: float) -> int:
+def image_shift(difference: float, side: float) -> int:
     """How many sides to add to a difference of two coordinates in the box, to make it shortest."""
     return int(difference < -0.5 * side) - int(difference > 0.5 * side)
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.particles.grid import INDEX_MASK
+from twoscale_mpi.particles.counting.grid import INDEX_MASK
 
 STATE = ("x", "y", "ids", "image_x", "image_y")
 DERIVED = ("n_short", "n_long", "mobility")

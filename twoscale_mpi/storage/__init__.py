@@ -1,1 +1,1 @@
-"""A run's folder: frames, checkpoints, the index, the reader, users' files and exports."""
+"""A run's folder: writing it safely, resuming from it, and reading it."""

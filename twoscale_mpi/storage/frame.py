@@ -13,7 +13,7 @@ from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.kinds import kind_of
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.solver import Source
-from twoscale_mpi.storage.piece import row_ranges
+from twoscale_mpi.storage.state_file import row_ranges
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Arrays:
     columns: Mapping[str, NDArray[Any]]
     time: float = 0.0
     step: int = 0
-    memory: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
 
     @property
     def shapes(self) -> Mapping[str, tuple[int, ...]]:

@@ -18,7 +18,7 @@ from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.storage import files, hdf5
 from twoscale_mpi.storage.layout import Header, Layout
-from twoscale_mpi.storage.piece import FORMAT_VERSION, DamagedError, Piece, row_ranges
+from twoscale_mpi.storage.state_file import FORMAT_VERSION, DamagedError, StateFile, row_ranges
 
 _H5MD_NAMES = {"positions": "position", "images": "image"}
 
@@ -36,8 +36,8 @@ def read_moments(layout: Layout, count: int) -> list[Moment]:
                 known = list(map(Moment, file["frames/time"][:count].tolist(), file["frames/step"][:count].tolist()))
         except (FileNotFoundError, hdf5.BadContentError):
             known = []
-    pieces = (Piece(layout.frame(number)) for number in range(len(known), count))
-    return known + [Moment(piece.time, piece.step) for piece in pieces]
+    states = (StateFile(layout.frame(number)) for number in range(len(known), count))
+    return known + [Moment(state.time, state.step) for state in states]
 
 
 def write_index(layout: Layout, header: Header, moments: Sequence[Moment], copy_to: Path | None = None) -> None:
@@ -148,8 +148,8 @@ def _copy(group: h5py.Group, series: _Series, layout: Layout) -> None:
     value = group.create_dataset("value", series.shape, series.dtype)
     padding = [(0, wanted - stored) for wanted, stored in zip(series.shape[1:], series.stored, strict=True)]
     for number in range(series.shape[0]):
-        piece = Piece(layout.frame(number))
-        if piece.shapes.get(series.column) != series.stored:
-            raise DamagedError(piece.path, "it belongs to another run")
+        state = StateFile(layout.frame(number))
+        if state.shapes.get(series.column) != series.stored:
+            raise DamagedError(state.path, "it belongs to another run")
         for start, stop in row_ranges(series.stored, 0, series.stored[0]):
-            value[number, start:stop] = np.pad(piece.read(series.column, start, stop), padding)
+            value[number, start:stop] = np.pad(state.read(series.column, start, stop), padding)

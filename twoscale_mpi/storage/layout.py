@@ -11,7 +11,7 @@ from twoscale_mpi.case.schema import Case, with_file_read
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.names import PICTURES
 from twoscale_mpi.storage import files
-from twoscale_mpi.storage.piece import FORMAT_VERSION
+from twoscale_mpi.storage.state_file import FORMAT_VERSION
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,9 @@ def folder_of(path: Path) -> Path:
     return path.parent if path.name == "trajectory.h5" else path
 
 
-def number_of(piece: Path) -> int:
+def number_of(state: Path) -> int:
     """A frame's number, or a checkpoint's step."""
-    return int(piece.stem.partition("-")[2])
+    return int(state.stem.partition("-")[2])
 
 
 class Inputs(NamedTuple):

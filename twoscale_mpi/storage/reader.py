@@ -17,7 +17,7 @@ from twoscale_mpi.storage.frame import Frame, as_data_frame
 from twoscale_mpi.storage.index import read_moments
 from twoscale_mpi.storage.journal import as_series, read_records
 from twoscale_mpi.storage.layout import Header, Layout, folder_of, header_text
-from twoscale_mpi.storage.piece import Piece
+from twoscale_mpi.storage.state_file import StateFile
 
 
 class Run(Sequence[Frame]):
@@ -63,9 +63,9 @@ class Run(Sequence[Frame]):
             return [self[number] for number in range(len(self))[index]]
         if not -len(self) <= index < len(self):
             raise IndexError(f"no frame {index}: {self.path} has {len(self)}")
-        piece = Piece(self._layout.frame(index % len(self)))
-        self._refuse_if_replaced(is_replaced=piece.time != self.times[index])
-        return Frame(piece, self.case.domain.box, self.case.model.R_s)
+        state = StateFile(self._layout.frame(index % len(self)))
+        self._refuse_if_replaced(is_replaced=state.time != self.times[index])
+        return Frame(state, self.case.domain.box, self.case.model.R_s)
 
     def _refuse_if_replaced(self, is_replaced: bool = False) -> None:
         """Called after a read, since a new run writes its header first."""

@@ -9,11 +9,11 @@ from twoscale_mpi.errors import RunError
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage import files, journal
 from twoscale_mpi.storage.layout import Header, Layout
-from twoscale_mpi.storage.piece import DamagedError, Piece
+from twoscale_mpi.storage.state_file import DamagedError, StateFile
 
 
 class Restart(NamedTuple):
-    state: Piece | None  # None for a run that ended before it saved one
+    state: StateFile | None  # None for a run that ended before it saved one
     to_set_aside: list[Path]  # newest first
 
 
@@ -23,16 +23,16 @@ def find_restart(layout: Layout, header: Header, team: Team) -> Restart:
     damaged: list[DamagedError] = []
     passed_over: list[Path] = []
 
-    def intact(path: Path) -> Piece | None:
+    def intact(path: Path) -> StateFile | None:
         try:
-            piece = team.on_root(functools.partial(Piece, path))
-            piece.verify(team)
+            state = team.on_root(functools.partial(StateFile, path))
+            state.verify(team)
         except DamagedError as error:
             damaged.append(error)
             return None
-        return piece
+        return state
 
-    state = None
+    state: StateFile | None = None
     while state is None and (frames or checkpoints or passed_over):
         if not (frames or checkpoints):  # a checkpoint without its earlier frames is better than nothing
             checkpoints, passed_over = passed_over, []
@@ -54,15 +54,15 @@ def find_restart(layout: Layout, header: Header, team: Team) -> Restart:
     return Restart(state, [*passed_over[::-1], *(error.path for error in damaged)])
 
 
-def _when(pieces: list[Path]) -> tuple[float, float]:
+def _when(states: list[Path]) -> tuple[float, float]:
     """Of the last of these. One with a damaged header counts as the latest, so that it is the next to be tried."""
-    if not pieces:
+    if not states:
         return -math.inf, 0
     try:
-        piece = Piece(pieces[-1])
+        state = StateFile(states[-1])
     except DamagedError:
         return math.inf, 0
-    return piece.time, piece.step
+    return state.time, state.step
 
 
 def _count_up_to(checkpoints: list[Path], frames: list[Path]) -> int:

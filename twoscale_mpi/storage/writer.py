@@ -26,8 +26,8 @@ from twoscale_mpi.storage import files, journal
 from twoscale_mpi.storage.index import Moment, read_moments, write_index
 from twoscale_mpi.storage.layout import Header, Layout, header_text
 from twoscale_mpi.storage.lock import FolderLock
-from twoscale_mpi.storage.piece import DamagedError, MissingError, Piece, way_of_writing, write_piece
 from twoscale_mpi.storage.restart import Restart
+from twoscale_mpi.storage.state_file import DamagedError, MissingError, StateFile, way_of_writing, write_state
 
 _CHECKPOINTS_KEPT = 2
 # HDF5 keeps each linked frame open, and a process may often open only 256 or 1024 files.
@@ -39,7 +39,7 @@ class Writer:
     header: Header
 
     def __init__(self, folder: Path, team: Team) -> None:
-        self.layout, self._team = Layout(team.share(folder)), team
+        self.layout, self._team = Layout(team.broadcast(folder)), team
         self.lock = FolderLock(self.layout, team)
         self._moments: list[Moment] = []
         self._last_observed = -math.inf
@@ -136,12 +136,12 @@ class Writer:
 
         self._moments, self._last_observed = self._team.on_root(on_root)
 
-    def first_frame(self) -> Piece | None:
+    def first_frame(self) -> StateFile | None:
         """The state at t = 0, unless it has been deleted."""
 
-        def on_root() -> Piece | None:
+        def on_root() -> StateFile | None:
             with contextlib.suppress(DamagedError, MissingError):
-                return piece if (piece := Piece(self.layout.frame(0))).time == 0 else None
+                return state if (state := StateFile(self.layout.frame(0))).time == 0 else None
             return None
 
         return self._team.on_root(on_root)
@@ -153,7 +153,7 @@ class Writer:
         return time <= self._last_observed
 
     def add_frame(self, snapshot: Snapshot) -> None:
-        write_piece(self._team, self.layout.frame(len(self._moments)), snapshot, snapshot.columns)
+        write_state(self._team, self.layout.frame(len(self._moments)), snapshot, snapshot.columns)
         self._moments.append(Moment(snapshot.time, snapshot.step))
 
         def on_root() -> None:
@@ -172,7 +172,7 @@ class Writer:
         if (moment := Moment(snapshot.time, snapshot.step)) == self._checkpointed:
             return
         state = {name: column for name, column in snapshot.columns.items() if not column.is_derived}
-        write_piece(self._team, self.layout.checkpoint(snapshot.step), snapshot, state)
+        write_state(self._team, self.layout.checkpoint(snapshot.step), snapshot, state)
         self._checkpointed = moment
 
         def on_root() -> None:

@@ -14,8 +14,8 @@ from twoscale_mpi.case.physics import load_response, refuse_if_unused
 from twoscale_mpi.case.text import read_toml
 from twoscale_mpi.case.writing import toml_value
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.exports.tables import write_csv
 from twoscale_mpi.locks import in_turn
-from twoscale_mpi.storage.tables import write_csv
 from twoscale_mpi.studies.batch import Point, read_result
 
 MOST_POINTS = 100_000

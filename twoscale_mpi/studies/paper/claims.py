@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from twoscale_mpi.analysis.report import analyze
-from twoscale_mpi.analysis.structure import Peak
+from twoscale_mpi.analysis.structure import StructurePeak
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.model.stability import LinearTheory
@@ -134,7 +134,7 @@ def hollow_spots(solver: str, hollowness: Sequence[float | None]) -> Claim:
     )
 
 
-def wavenumber(preset: str, solver: str, peaks: Sequence[Peak], shell_width: float) -> Claim:
+def wavenumber(preset: str, solver: str, peaks: Sequence[StructurePeak], shell_width: float) -> Claim:
     """The paper's spacing is 2 pi over its k, so it gets no verdict of its own."""
     quoted, k = _PAPERS_K[preset, solver], [peak.k for peak in peaks]
     allowed = 2 * shell_width / math.sqrt(12)

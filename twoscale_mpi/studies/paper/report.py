@@ -6,9 +6,9 @@ from pathlib import Path
 from string import Template
 
 from twoscale_mpi import __version__
+from twoscale_mpi.exports.tables import write_csv
 from twoscale_mpi.plots.canvas import save
 from twoscale_mpi.storage.files import write_text
-from twoscale_mpi.storage.tables import write_csv
 from twoscale_mpi.studies.paper.claims import Claim, all_claims
 from twoscale_mpi.studies.paper.figures import FIGURES
 from twoscale_mpi.studies.paper.runs import Runs

@@ -24,7 +24,7 @@ INDEX_MASK = (1 << IMAGE_SHIFT) - 1
 SLACK = 1e-7
 
 
-class Layout(NamedTuple):
+class GridLayout(NamedTuple):
     Lx: float
     Ly: float
     x_start: float
@@ -41,14 +41,16 @@ class Layout(NamedTuple):
 
 
 class Grid(NamedTuple):
-    layout: Layout
+    layout: GridLayout
     starts: Indices  # the first entry of each bin, and the number of entries
     members: Indices
     x: NDArray[np.int32]
     y: NDArray[np.int32]
 
 
-def plan_layout(box: tuple[float, ...], slab: tuple[float, float], reach: float, count: int, density: float) -> Layout:
+def plan_layout(
+    box: tuple[float, ...], slab: tuple[float, float], reach: float, count: int, density: float
+) -> GridLayout:
     """For `count` particles that mostly find themselves at `density`. Only speed depends on those two."""
     x_start, x_stop = slab[0] - reach, slab[1] + reach
     width = x_stop - x_start
@@ -64,7 +66,7 @@ def plan_layout(box: tuple[float, ...], slab: tuple[float, float], reach: float,
     bins = min(math.ceil(width * per_length / 1.5), most_bins // rows)
     longest_tile = min(max(reach / 2, 2 * TILE / per_length), width)
     scale = 2**28 / (longest_tile + reach + width / bins + 2 * row_height)
-    return Layout(
+    return GridLayout(
         *(box[0], Ly, x_start, x_stop, rows, bins, row_height, rows_per_length, bins / width),
         *(longest_tile, scale, round(box[0] * scale), round(Ly * scale)),
     )
@@ -73,7 +75,7 @@ def plan_layout(box: tuple[float, ...], slab: tuple[float, float], reach: float,
 class GridBuilder:
     """Sorts particles into a grid, in arrays that it keeps from one step to the next."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: GridLayout) -> None:
         self.grid = Grid(layout, np.empty(layout.rows * layout.bins + 2, np.uint32), *_entry_arrays(0))
         self.entries = 0
 
@@ -91,35 +93,35 @@ def _entry_arrays(size: int) -> tuple[Indices, NDArray[np.int32], NDArray[np.int
 
 
 @helper
-def bin_at(layout: Layout, x: float) -> int:
+def bin_at(layout: GridLayout, x: float) -> int:
     """The bin that holds x; the first or the last if x is outside the window."""
     return min(max(int((x - layout.x_start) * layout.bins_per_length), 0), layout.bins - 1)
 
 
 @helper
-def to_units(layout: Layout, coordinate: float) -> int:
+def to_units(layout: GridLayout, coordinate: float) -> int:
     return int(coordinate * layout.scale)
 
 
 @helper
-def in_window(layout: Layout, x: float) -> bool:
+def in_window(layout: GridLayout, x: float) -> bool:
     return layout.x_start <= x <= layout.x_stop
 
 
 @helper
-def wrap_row(layout: Layout, row: int) -> tuple[int, int]:
+def wrap_row(layout: GridLayout, row: int) -> tuple[int, int]:
     """A row beyond the box as its row's first bin, and the image in y."""
     image = int(row >= layout.rows) - int(row < 0)
     return (row - image * layout.rows) * layout.bins, image
 
 
 @helper
-def first_bin_of_row(layout: Layout, y: float) -> int:
+def first_bin_of_row(layout: GridLayout, y: float) -> int:
     return min(int(y * layout.rows_per_length), layout.rows - 1) * layout.bins
 
 
 @kernel
-def _count_entries(layout: Layout, x: Floats, y: Floats, starts: Indices) -> int:
+def _count_entries(layout: GridLayout, x: Floats, y: Floats, starts: Indices) -> int:
     """Leaves each bin's start one place to the right, where `_place_entries` advances it to the next start."""
     for b in range(len(starts)):
         starts[b] = 0

@@ -1,13 +1,13 @@
-"""The kernels in `anchors` and `pairs`, one by one, against twins that look at every pair in float64."""
+"""The kernels in `references` and `pairs`, one by one, against twins that look at every pair in float64."""
 
 import numpy as np
 import pytest
 
-from twoscale_mpi.particles import anchors as kernels
-from twoscale_mpi.particles.grid import INDEX_MASK, GridBuilder, plan_layout
-from twoscale_mpi.particles.pairs import banish, unchecked, update_pairs
+from twoscale_mpi.particles.counting import references as kernels
+from twoscale_mpi.particles.counting.grid import INDEX_MASK, GridBuilder, plan_layout
+from twoscale_mpi.particles.counting.pairs import banish, unchecked, update_pairs
 
-RADII, LONGEST_LEASH = (0.06, 0.11), 0.007
+RADII, LONGEST_SKIN = (0.06, 0.11), 0.007
 DOUBT = 1e-6  # float32 may leave a pair unsettled that is this close to being settled
 
 
@@ -21,19 +21,19 @@ class Slow:
 
     def __init__(self, box, slab):
         self.random, self.box, self.slab = np.random.default_rng(0), box, slab
-        reach = (RADII[1] + 2 * LONGEST_LEASH) * (1 + 1e-5)
+        reach = (RADII[1] + 2 * LONGEST_SKIN) * (1 + 1e-5)
         self.layout = plan_layout(box, slab, reach, 500, 500 / np.prod(box))
         self.sides = self.layout.Lx, self.layout.Ly
         self.places, self.owned = self.scatter(500)
         self.size = self.places.shape[1]
-        self.leash = (LONGEST_LEASH * self.random.random(self.size) ** 2).astype(np.float32)
+        self.skin = (LONGEST_SKIN * self.random.random(self.size) ** 2).astype(np.float32)
         builder = GridBuilder(self.layout)
         grid = builder.build(*self.places)
         self.members = grid.members[: builder.entries] & INDEX_MASK
         scratch = np.zeros(len(grid.members), np.float32), np.empty(4 * len(grid.members), np.int64)
-        self.anchors = kernels.Anchors(grid, RADII, LONGEST_LEASH, scratch[0], *self.places, self.leash, scratch[1])
+        self.references = kernels.References(grid, RADII, LONGEST_SKIN, scratch[0], *self.places, self.skin, scratch[1])
         self.entry_of = np.empty(self.owned, np.uint32)
-        kernels.index_entries(self.anchors, builder.entries, self.entry_of)
+        kernels.index_entries(self.references, builder.entries, self.entry_of)
         self.tally = np.zeros((2, len(grid.members)), np.int32)
 
     def scatter(self, count):
@@ -47,10 +47,10 @@ class Slow:
         points = np.pad(points[np.argsort(~is_owned, kind="stable")], ((0, 0), (0, 2 - len(self.box))))
         return points.T.copy(), is_owned.sum()
 
-    def moved(self, leashes):
-        """Each particle, this many of its leashes from its anchor."""
+    def moved(self, skins):
+        """Each particle, this many of its skins from its reference."""
         direction = self.random.standard_normal((2, self.size)) * [[1], [len(self.box) - 1]]
-        steps = direction / np.hypot(*direction) * leashes * self.leash
+        steps = direction / np.hypot(*direction) * skins * self.skin
         return (self.places + steps) % np.reshape(self.sides, (2, 1))
 
     def list_pairs(self, room):
@@ -59,13 +59,13 @@ class Slow:
         while done < self.owned:
             calls += 1
             pairs = tuple(unchecked([row[: calls * room] for row in members], 0) for members in lists)
-            done = kernels.list_pairs(self.anchors, self.entry_of, done, self.tally, pairs, sizes)
+            done = kernels.list_pairs(self.references, self.entry_of, done, self.tally, pairs, sizes)
         return tuple(map(unchecked, lists, sizes)), calls
 
     def settled(self, radius, doubt=0.0):
         """For each owned particle and each other: are they sure to be neighbours, and sure to be strangers?"""
         distance = np.sqrt(squares(self.places, self.places, self.sides))
-        play = np.add.outer(self.leash, self.leash, dtype=float) + doubt
+        play = np.add.outer(self.skin, self.skin, dtype=float) + doubt
         return (distance + play < radius)[: self.owned], (distance - play > radius)[: self.owned]
 
     def listed(self, pairs):
@@ -74,9 +74,9 @@ class Slow:
         np.add.at(times, (pairs.first[: pairs.size], pairs.second[: pairs.size]), 1)
         return (times + times.T)[: self.owned]
 
-    def cut_loose(self, places):
+    def release(self, places):
         strays = np.empty(self.size + 1, np.uint32)
-        return strays[: kernels.cut_loose(self.anchors, *places, self.tally, strays)]
+        return strays[: kernels.release(self.references, *places, self.tally, strays)]
 
 
 @pytest.fixture(
@@ -87,9 +87,9 @@ def slow(request):
     return Slow(*request.param)
 
 
-def test_entries_get_their_particles_leash_and_owned_particles_their_unshifted_entry(slow):
-    np.testing.assert_array_equal(slow.anchors.grid.members[slow.entry_of], np.arange(slow.owned))
-    spare = slow.anchors.entry_leash[: len(slow.members)] / slow.layout.scale - slow.leash[slow.members]
+def test_entries_get_their_particles_skin_and_owned_particles_their_unshifted_entry(slow):
+    np.testing.assert_array_equal(slow.references.grid.members[slow.entry_of], np.arange(slow.owned))
+    spare = slow.references.entry_skin[: len(slow.members)] / slow.layout.scale - slow.skin[slow.members]
     assert 0 < spare.min() <= spare.max() < DOUBT / 2
 
 
@@ -106,30 +106,30 @@ def test_each_pair_is_either_settled_or_listed_once(slow):
 
 def test_strays_leave_the_settled_counts_and_the_grid(slow):
     lists, _ = slow.list_pairs(room=10**5)
-    leashes = slow.random.choice([0, 0.999, 1.001, 30], slow.size, p=[0.4, 0.4, 0.1, 0.1])
-    leashes[64:128] = 0  # a whole block without a stray
-    leashes[slow.places.argmax(axis=1)] = 30  # the last bin and the last row
-    np.testing.assert_array_equal(slow.cut_loose(slow.moved(leashes)), np.flatnonzero(leashes > 1))
-    np.testing.assert_array_equal(np.isnan(slow.anchors.entry_leash[: len(slow.members)]), leashes[slow.members] > 1)
-    stays = leashes[: slow.owned] < 1
+    skins = slow.random.choice([0, 0.999, 1.001, 30], slow.size, p=[0.4, 0.4, 0.1, 0.1])
+    skins[64:128] = 0  # a whole block without a stray
+    skins[slow.places.argmax(axis=1)] = 30  # the last bin and the last row
+    np.testing.assert_array_equal(slow.release(slow.moved(skins)), np.flatnonzero(skins > 1))
+    np.testing.assert_array_equal(np.isnan(slow.references.entry_skin[: len(slow.members)]), skins[slow.members] > 1)
+    stays = skins[: slow.owned] < 1
     for radius, pairs, tally in zip(RADII, lists, slow.tally, strict=True):
-        remaining = slow.settled(radius)[0] & (slow.listed(pairs) == 0) & (leashes < 1)
+        remaining = slow.settled(radius)[0] & (slow.listed(pairs) == 0) & (skins < 1)
         np.testing.assert_array_equal(tally[slow.entry_of][stays], remaining.sum(axis=1)[stays])
 
 
 def test_free_particles_and_slow_ones_count_each_other(slow):
-    leashes = slow.random.choice([0.5, 0.999, 2], slow.size)
-    places, (free, owned) = slow.moved(leashes), slow.scatter(200)
-    slow.cut_loose(places)
+    skins = slow.random.choice([0.5, 0.999, 2], slow.size)
+    places, (free, owned) = slow.moved(skins), slow.scatter(200)
+    slow.release(places)
     slow.tally[...], counts = 3, np.full((2, owned), 5, np.int32)
-    kernels.meet_free(slow.anchors, *places, slow.tally, *free, *counts)
+    kernels.meet_free(slow.references, *places, slow.tally, *free, *counts)
     for radius, tally, count in zip(RADII, slow.tally, counts, strict=True):
-        meet = (squares(free, places, slow.sides) <= radius * radius) & (leashes < 1)
+        meet = (squares(free, places, slow.sides) <= radius * radius) & (skins < 1)
         np.testing.assert_array_equal(count, 5 + meet[:owned].sum(axis=1))
         np.testing.assert_array_equal(tally[slow.entry_of], 3 + meet[:, : slow.owned].sum(axis=0))
 
 
-def test_a_tally_is_read_for_all_but_those_cut_loose(slow):
+def test_a_tally_is_read_for_all_but_those_release(slow):
     tally = slow.random.integers(0, 99, slow.tally.shape, np.int32)
     x, counts = np.where(slow.random.random(slow.size) < 0.3, np.nan, 0), np.full((2, slow.owned), -1, np.int32)
     kernels.read_tally(tally, slow.entry_of, x, *counts)

@@ -11,12 +11,12 @@ from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
-from twoscale_mpi.particles import costs
-from twoscale_mpi.particles.counting import Scratch, count_neighbours, make_scratch
+from twoscale_mpi.particles.counting import costs
+from twoscale_mpi.particles.counting.grid import SLACK, GridBuilder, GridLayout, plan_layout
+from twoscale_mpi.particles.counting.tiles import Scratch, count_neighbours, make_scratch
+from twoscale_mpi.particles.counting.verlet import VerletList
 from twoscale_mpi.particles.exchange import Exchange, send_to_owners
-from twoscale_mpi.particles.grid import SLACK, GridBuilder, Layout, plan_layout
 from twoscale_mpi.particles.swarm import DERIVED, STATE, Swarm
-from twoscale_mpi.particles.tether import Tether
 
 _STEPS_BETWEEN_REGROUPS = 128
 _STEPS_BETWEEN_REVIEWS = 16
@@ -26,12 +26,12 @@ _CHUNK = 2**18
 
 
 class Population:
-    """Free particles are recounted at each step; slow ones, when that pays, are in a `Tether`.
+    """Free particles are recounted at each step; slow ones, when that pays, are in a `VerletList`.
 
-    Now and then all are regrouped: slabs are rebalanced, rows sorted, and leashes cut anew.
+    Now and then all are regrouped: slabs are rebalanced, rows sorted, and skins cut anew.
     """
 
-    tether: Tether | None = None
+    verlet: VerletList | None = None
     _is_outdated = False
     _exchange: Exchange | None
     _builder: GridBuilder
@@ -51,7 +51,7 @@ class Population:
         self._box, self._radii, self._team, self._timers = box, radii, team, timers
         # A particle must stay its own neighbour, and half the box must be far beyond any pair (see `pairs`).
         longest = min(radii[0] / 8, (min(box) / 4 - radii[1] * 1.001) / 2)
-        self._leashes = costs.Leashes(variance, radii, len(box), longest)
+        self._skins = costs.Skins(variance, radii, len(box), longest)
         self.slabs = Slabs.even(team, box[0])
         for _ in range(4):  # each round resolves a crowd 64 times more finely
             self._rebalance()
@@ -62,13 +62,13 @@ class Population:
 
     @property
     def swarms(self) -> tuple[Swarm, ...]:
-        return (self.free, self.tether.swarm) if self.tether else (self.free,)
+        return (self.free, self.verlet.swarm) if self.verlet else (self.free,)
 
     def owned(self, column: str) -> NDArray[Any]:
         """One column of this rank's particles, in an order that holds until the next move."""
-        if not self.tether:
+        if not self.verlet:
             return self.free.owned(column)
-        return np.concatenate([self.free.owned(column), self.tether.swarm.owned(column)[self.tether.is_live()]])
+        return np.concatenate([self.free.owned(column), self.verlet.swarm.owned(column)[self.verlet.is_live()]])
 
     def update(self, longest_jump: float) -> bool:
         """Migrates and counts after a move. If it returns true, set the mobilities and then `regroup`."""
@@ -76,11 +76,11 @@ class Population:
         stray = longest_jump + self._margin  # how far outside its slab a particle can be
         if regrouping:
             self._gather_up()
-        elif self.tether:
+        elif self.verlet:
             if self._team.size > 1:
-                self.tether.share_positions()
+                self.verlet.share_positions()
                 self._timers.lap("halo")
-            self.tether.release_strays(self.free)
+            self.verlet.release_strays(self.free)
             self._timers.lap("count")
         if self._team.size > 1:
             if self._exchange is None or stray > self._exchange.stray:
@@ -92,15 +92,15 @@ class Population:
         self._timers.lap("sort")
         counts = self.free.owned("n_short"), self.free.owned("n_long")
         count_neighbours(grid, self._scratch, x, y, *self._radii, *counts)
-        if self.tether:
-            self.tether.count(self.free)
+        if self.verlet:
+            self.verlet.count(self.free)
         self._timers.lap("count")
         return regrouping
 
     def reconsider(self, variance: float) -> None:
         """The mobilities are about to jump, so the next update regroups."""
-        self._leashes, self._steps_to_review, self._is_outdated = (
-            dataclasses.replace(self._leashes, variance=variance),
+        self._skins, self._steps_to_review, self._is_outdated = (
+            dataclasses.replace(self._skins, variance=variance),
             0,
             True,
         )
@@ -112,39 +112,39 @@ class Population:
         del members
         g, n_short, n_long = (free.owned(column)[sample] for column in ("mobility", "n_short", "n_long"))
         self._crowding = float(n_long.mean()) if free.size else 1.0
-        estimate = self._leashes.estimate(g, n_short, n_long, free.size)
-        epoch = costs.best_epoch(self._team.sum(estimate), self._team.size) if self._leashes.longest > 0 else 0
+        estimate = self._skins.estimate(g, n_short, n_long, free.size)
+        epoch = costs.best_epoch(self._team.sum(estimate), self._team.size) if self._skins.longest > 0 else 0
         if epoch:
-            self._tie(epoch)
+            self._build_list(epoch)
         else:
             self._prepare(margin=0.0)
             self._steps_to_review = _STEPS_BETWEEN_REGROUPS
         self._timers.lap("regroup")
 
-    def _tie(self, epoch: int) -> None:
-        """Moves the particles that should stay near their anchors for `epoch` steps into a tether."""
+    def _build_list(self, epoch: int) -> None:
+        """Moves the particles that should stay near their references for `epoch` steps into a Verlet list."""
         slow, self.free = self.free, Swarm()
         del self._builder
-        leash = np.empty(slow.size, np.float32)
+        skin = np.empty(slow.size, np.float32)
         for start in range(0, slow.size, _CHUNK):
             rows = slice(start, min(start + _CHUNK, slow.size))
-            leash[rows] = self._leashes.cut(slow.mobility[rows], slow.n_short[rows], slow.n_long[rows], epoch)[0]
-        is_free = np.isnan(leash)
+            skin[rows] = self._skins.cut(slow.mobility[rows], slow.n_short[rows], slow.n_long[rows], epoch)[0]
+        is_free = np.isnan(skin)
         self.free.append(slow.rows(np.flatnonzero(is_free), STATE + DERIVED))
         slow.keep(np.flatnonzero(~is_free))
-        leash = leash[~is_free]
-        longest = float(self._team.max(leash.max(initial=0.0)))
+        skin = skin[~is_free]
+        longest = float(self._team.max(skin.max(initial=0.0)))
         self._prepare(margin=2 * longest, share=2 * (self.free.size + 16) / (self.free.size + slow.size + 16))
         layout = self._layout(slow.size, self._crowding)
-        self.tether = Tether(slow, leash, longest, self._radii, layout, self.slabs, self._reach)
+        self.verlet = VerletList(slow, skin, longest, self._radii, layout, self.slabs, self._reach)
         self._steps_to_review = _STEPS_BETWEEN_REVIEWS
-        self._reviews, self._spent = 0, slow.size * costs.tying(self._crowding, len(self._box))
+        self._reviews, self._spent = 0, slow.size * costs.listing(self._crowding, len(self._box))
 
     def _is_time_to_regroup(self) -> bool:
         self._steps_to_review -= 1
         if self._steps_to_review > 0:
             return False
-        if not self.tether or self._is_outdated:
+        if not self.verlet or self._is_outdated:
             self._is_outdated = False
             return True
         # Strays make each step dearer. It is cheapest to start again once a step costs more than the mean.
@@ -157,9 +157,9 @@ class Population:
 
     def _gather_up(self) -> None:
         """Makes every particle free, and rebalances."""
-        if self.tether:
-            everyone, live = self.tether.swarm, np.flatnonzero(self.tether.is_live())
-            self.tether = None
+        if self.verlet:
+            everyone, live = self.verlet.swarm, np.flatnonzero(self.verlet.is_live())
+            self.verlet = None
             everyone.keep(live)
             everyone.append({column: self.free.owned(column) for column in STATE + DERIVED})
             self.free = everyone
@@ -187,7 +187,7 @@ class Population:
         layout = self._layout(self.free.size, self._crowding * share)
         self._builder, self._scratch = GridBuilder(layout), make_scratch(layout, self._radii[1])
 
-    def _layout(self, count: int, crowding: float) -> Layout:
+    def _layout(self, count: int, crowding: float) -> GridLayout:
         """For particles with `crowding` neighbours within R_l."""
         dim, (low, high) = len(self._box), self.slabs.mine
         # In a sparse population a particle's own presence says nothing about the density.

@@ -1,10 +1,10 @@
 """Kernels that keep counts up to date for particles that hardly move.
 
-A slow particle has an anchor, where it stood, and a leash, how far it may stray. Two of them are settled
-as neighbours, or as strangers, if their anchors' distance differs from the radius by more than both leashes.
-Only the other pairs, the close calls, are tested at each step, by the float64 rule. A particle that strays
-past its leash is cut loose: its x becomes NaN here, and it goes on as a free particle, which scans the
-anchors around it at every step.
+They serve a Verlet list in which each particle has a skin of its own: how far it may stray from its reference
+position, where it stood when the list was built. Two slow particles are settled as neighbours, or as strangers, if
+the distance of their references differs from the radius by more than both skins. Only the other pairs, the close
+calls, are tested at each step, by the float64 rule. A particle that strays past its skin is released: its x becomes
+NaN here, and it goes on as a free particle, which scans the references around it at every step.
 """
 
 import math
@@ -16,45 +16,54 @@ from numpy.typing import NDArray
 from twoscale_mpi.numerics import lanes
 from twoscale_mpi.numerics.arrays import Counts, Floats, Indices, Singles
 from twoscale_mpi.numerics.jit import helper, kernel, signed, unsigned
-from twoscale_mpi.particles.grid import INDEX_MASK, SLACK, Grid, bin_at, first_bin_of_row, in_window, to_units, wrap_row
-from twoscale_mpi.particles.pairs import WORD, Pairs
+from twoscale_mpi.particles.counting.grid import (
+    INDEX_MASK,
+    SLACK,
+    Grid,
+    bin_at,
+    first_bin_of_row,
+    in_window,
+    to_units,
+    wrap_row,
+)
+from twoscale_mpi.particles.counting.pairs import WORD, Pairs
 from twoscale_mpi.particles.rule import squared_distance
 
 SHORT, LONG = 0, 1
 _WIDTH = 8
 
 
-class Anchors(NamedTuple):
+class References(NamedTuple):
     grid: Grid
     radii: tuple[float, float]
-    longest_leash: float
-    entry_leash: Singles  # in the grid's units; NaN once cut loose
-    x: Floats  # of each particle's anchor
+    longest_skin: float
+    entry_skin: Singles  # in the grid's units; NaN once released
+    x: Floats  # of each particle's reference position
     y: Floats
-    leash: Singles
+    skin: Singles
     close_calls: NDArray[np.int64]  # scratch: (first entry of a vector) << 16 | (long mask) << 8 | (short mask)
 
 
 @helper
-def _leash_in_units(anchors: Anchors, leash: float) -> np.float32:
+def _skin_in_units(references: References, skin: float) -> np.float32:
     # The additions cover the errors of a float32 distance between integer coordinates.
-    return np.float32((leash + 1e-6 * anchors.radii[LONG]) * anchors.grid.layout.scale + 8)
+    return np.float32((skin + 1e-6 * references.radii[LONG]) * references.grid.layout.scale + 8)
 
 
 @helper
 def _scan(
-    anchors: Anchors, x: float, y: float, image: int, leash: float, tally: Counts, change: int
+    references: References, x: float, y: float, image: int, skin: float, tally: Counts, change: int
 ) -> tuple[int, int, int]:
     """Adds `change` to the tally of each entry that is settled as a neighbour of one image of (x, y).
 
     Returns how many those are, for both radii, and how many items it left in `close_calls`.
-    The arithmetic is symmetric, so two anchors always agree about each other.
+    The arithmetic is symmetric, so two references always agree about each other.
     """
-    grid, layout = anchors.grid, anchors.grid.layout
-    reach = (anchors.radii[LONG] + leash + anchors.longest_leash) * (1 + SLACK)
+    grid, layout = references.grid, references.grid.layout
+    reach = (references.radii[LONG] + skin + references.longest_skin) * (1 + SLACK)
     own_x, own_y = to_units(layout, x) + image * layout.Lx_units, to_units(layout, y)
-    own_leash = _leash_in_units(anchors, leash)
-    R_s, R_l = anchors.radii[SHORT] * layout.scale, anchors.radii[LONG] * layout.scale
+    own_skin = _skin_in_units(references, skin)
+    R_s, R_l = references.radii[SHORT] * layout.scale, references.radii[LONG] * layout.scale
     short_tally, long_tally = tally[SHORT], tally[LONG]
     x += image * layout.Lx
     n_short = n_long = lanes.filled(0, _WIDTH)
@@ -71,7 +80,7 @@ def _scan(
             dy = lanes.to_float(lanes.load(grid.y, entry, _WIDTH) - (own_y - image_y * layout.Ly_units))
             in_row = lanes.load(lanes.NUMBERS, 0, _WIDTH) < stop - entry
             distance = lanes.square_root(lanes.multiply_add(dx, dx, dy * dy))
-            play = lanes.load(anchors.entry_leash, entry, _WIDTH) + own_leash
+            play = lanes.load(references.entry_skin, entry, _WIDTH) + own_skin
             play = lanes.nan_unless(in_row, play)
             is_short, is_long = distance + play < R_s, distance + play < R_l
             n_short, n_long = n_short - is_short, n_long - is_long
@@ -81,7 +90,7 @@ def _scan(
             # Settled neighbours, -1, are among the possible ones, also -1; the difference is the close calls.
             masks = lanes.sign_mask((distance - play < R_s) - is_short)
             masks |= lanes.sign_mask((distance - play < R_l) - is_long) << _WIDTH
-            anchors.close_calls[calls] = entry << 16 | masks
+            references.close_calls[calls] = entry << 16 | masks
             calls += unsigned(masks != 0)
             entry += _WIDTH
     return lanes.total(n_short), lanes.total(n_long), signed(calls)
@@ -95,18 +104,18 @@ def _next_call(item: int) -> tuple[int, int, int]:
 
 
 @kernel
-def index_entries(anchors: Anchors, entries: int, entry_of: Indices) -> None:
-    """Gives each entry its leash, and each particle one of its entries: for an owned one, the unshifted."""
+def index_entries(references: References, entries: int, entry_of: Indices) -> None:
+    """Gives each entry its skin, and each particle one of its entries: for an owned one, the unshifted."""
     for entry in range(entries):
-        member = anchors.grid.members[entry]
-        anchors.entry_leash[entry] = _leash_in_units(anchors, anchors.leash[member & INDEX_MASK])
+        member = references.grid.members[entry]
+        references.entry_skin[entry] = _skin_in_units(references, references.skin[member & INDEX_MASK])
         if member < len(entry_of):
             entry_of[member] = entry
 
 
 @kernel
 def list_pairs(
-    anchors: Anchors,
+    references: References,
     entry_of: Indices,
     start: int,
     tally: Counts,
@@ -118,14 +127,14 @@ def list_pairs(
     Returns the first particle for which the lists had no room.
     """
     for i in range(start, len(entry_of)):
-        n_short, n_long, calls = _scan(anchors, anchors.x[i], anchors.y[i], 0, anchors.leash[i], tally, 0)
+        n_short, n_long, calls = _scan(references, references.x[i], references.y[i], 0, references.skin[i], tally, 0)
         if min(len(pairs[0].first) - sizes[0], len(pairs[1].first) - sizes[1]) <= calls * _WIDTH + WORD:
             return i
         tally[SHORT, entry_of[i]], tally[LONG, entry_of[i]] = n_short, n_long
-        for item in anchors.close_calls[:calls]:
+        for item in references.close_calls[:calls]:
             while item & 0xFFFF:
                 entry, radius, item = _next_call(item)
-                j = anchors.grid.members[entry] & INDEX_MASK
+                j = references.grid.members[entry] & INDEX_MASK
                 listed, size = pairs[LONG] if radius else pairs[SHORT], unsigned(sizes[radius])
                 listed.first[size], listed.second[size] = i, j
                 sizes[radius] += j > i
@@ -133,45 +142,45 @@ def list_pairs(
 
 
 @kernel
-def cut_loose(anchors: Anchors, x: Floats, y: Floats, tally: Counts, strays: Indices) -> int:
-    """Takes the particles that are past their leash out of the settled counts, and lists them in order."""
-    layout = anchors.grid.layout
+def release(references: References, x: Floats, y: Floats, tally: Counts, strays: Indices) -> int:
+    """Takes the particles that are past their skin out of the settled counts, and lists them in order."""
+    layout = references.grid.layout
     count = 0
     for start in range(0, len(x), 64):
         block = range(unsigned(start), unsigned(min(start + 64, len(x))))
         in_block = 0
         for i in block:
-            in_block += _has_strayed(anchors, x, y, i)
+            in_block += _has_strayed(references, x, y, i)
         if in_block:
             for i in block:
                 strays[count] = i
-                count += _has_strayed(anchors, x, y, i)
+                count += _has_strayed(references, x, y, i)
     for i in strays[:count]:
         for image in range(-1, 2):
-            if in_window(layout, anchors.x[i] + image * layout.Lx):
-                _scan(anchors, anchors.x[i], anchors.y[i], image, anchors.leash[i], tally, -1)
-                _erase(anchors, i, image)
+            if in_window(layout, references.x[i] + image * layout.Lx):
+                _scan(references, references.x[i], references.y[i], image, references.skin[i], tally, -1)
+                _erase(references, i, image)
     return count
 
 
 @helper
-def _has_strayed(anchors: Anchors, x: Floats, y: Floats, i: int) -> bool:
-    layout, leash = anchors.grid.layout, anchors.leash[i] * 1.0
-    return squared_distance(x[i] - anchors.x[i], y[i] - anchors.y[i], layout.Lx, layout.Ly) > leash * leash
+def _has_strayed(references: References, x: Floats, y: Floats, i: int) -> bool:
+    layout, skin = references.grid.layout, references.skin[i] * 1.0
+    return squared_distance(x[i] - references.x[i], y[i] - references.y[i], layout.Lx, layout.Ly) > skin * skin
 
 
 @helper
-def _erase(anchors: Anchors, i: int, image: int) -> None:
-    grid, layout = anchors.grid, anchors.grid.layout
-    home = first_bin_of_row(layout, anchors.y[i]) + bin_at(layout, anchors.x[i] + image * layout.Lx)
+def _erase(references: References, i: int, image: int) -> None:
+    grid, layout = references.grid, references.grid.layout
+    home = first_bin_of_row(layout, references.y[i]) + bin_at(layout, references.x[i] + image * layout.Lx)
     for entry in range(grid.starts[home], grid.starts[home + 1]):
         if grid.members[entry] & INDEX_MASK == i:
-            anchors.entry_leash[entry] = np.nan
+            references.entry_skin[entry] = np.nan
 
 
 @kernel
 def meet_free(
-    anchors: Anchors,
+    references: References,
     x: Floats,
     y: Floats,
     tally: Counts,
@@ -181,17 +190,17 @@ def meet_free(
     n_long: Counts,
 ) -> None:
     """Adds free particles to the tally of the slow ones, and the slow to the counts of the owned free ones."""
-    layout = anchors.grid.layout
+    layout = references.grid.layout
     for i in range(len(free_x)):
         for image in range(-1, 2):
             if not in_window(layout, free_x[i] + image * layout.Lx):
                 continue
-            short, long, calls = _scan(anchors, free_x[i], free_y[i], image, 0.0, tally, 1)
-            for item in anchors.close_calls[:calls]:
+            short, long, calls = _scan(references, free_x[i], free_y[i], image, 0.0, tally, 1)
+            for item in references.close_calls[:calls]:
                 while item & 0xFFFF:
                     entry, which, item = _next_call(item)
-                    j = unsigned(anchors.grid.members[entry] & INDEX_MASK)
-                    radius = anchors.radii[LONG] if which else anchors.radii[SHORT]
+                    j = unsigned(references.grid.members[entry] & INDEX_MASK)
+                    radius = references.radii[LONG] if which else references.radii[SHORT]
                     found = (
                         squared_distance(free_x[i] - x[j], free_y[i] - y[j], layout.Lx, layout.Ly) <= radius * radius
                     )
@@ -206,6 +215,6 @@ def meet_free(
 def read_tally(tally: Counts, entry_of: Indices, x: Floats, n_short: Counts, n_long: Counts) -> None:
     short_tally, long_tally = tally[SHORT], tally[LONG]
     for i in range(len(entry_of)):
-        # A row that was cut loose keeps its last counts, so g never sees a drive that did not occur.
+        # A row that was released keeps its last counts, so g never sees a drive that did not occur.
         if not math.isnan(x[i]):
             n_short[i], n_long[i] = short_tally[entry_of[i]], long_tally[entry_of[i]]

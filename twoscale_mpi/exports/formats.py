@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.exports.tables import write_csv
+from twoscale_mpi.exports.vtk import in_3d, write_vtk
 from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.storage.files import replacing, write_text
 from twoscale_mpi.storage.frame import Frame, points_of
 from twoscale_mpi.storage.index import read_moments, write_index
 from twoscale_mpi.storage.layout import Header, Layout
 from twoscale_mpi.storage.reader import Run
-from twoscale_mpi.storage.tables import write_csv
-from twoscale_mpi.storage.vtk import in_3d, write_vtk
 
 
 def for_paraview(run: Run, numbers: list[int], folder: Path) -> Path:

@@ -16,18 +16,18 @@ from twoscale_mpi.numerics import lanes
 from twoscale_mpi.numerics.arrays import Counts, Floats, Indices, Singles
 from twoscale_mpi.numerics.jit import helper, kernel, signed, stay_out_of_line, subroutine, unsigned
 from twoscale_mpi.numerics.lanes import Lanes
-from twoscale_mpi.particles.grid import (
+from twoscale_mpi.particles.counting.grid import (
     IMAGE_SHIFT,
     INDEX_MASK,
     SLACK,
     TILE,
     Grid,
-    Layout,
+    GridLayout,
     bin_at,
     to_units,
     wrap_row,
 )
-from twoscale_mpi.particles.rule import nearest_image, squared_distance
+from twoscale_mpi.particles.rule import image_shift, squared_distance
 
 Bounds = tuple[float, float, float, float]  # of a tile: least and greatest x, then y
 _BATCH = 1024  # candidates gathered at a time: they stay in the first-level cache
@@ -47,7 +47,7 @@ class Scratch(NamedTuple):
     candidate_square: Singles
 
 
-def make_scratch(layout: Layout, radius: float) -> Scratch:
+def make_scratch(layout: GridLayout, radius: float) -> Scratch:
     rows = math.ceil(2 * radius * layout.rows_per_length) + 5
     tile_x, tile_y, counts = np.zeros((3, TILE), np.int32)
     x, y, square = np.zeros((3, _BATCH + 2 * _GATHER), np.float32)
@@ -125,7 +125,7 @@ def _find_spans(grid: Grid, scratch: Scratch, bounds: Bounds, radius: float) -> 
 
 
 @helper
-def _cut_rows(layout: Layout, bounds: Bounds, radius: float, row: int, cuts: Indices, at: int) -> None:
+def _cut_rows(layout: GridLayout, bounds: Bounds, radius: float, row: int, cuts: Indices, at: int) -> None:
     """For eight rows: the bins where the discs begin, where all have begun, where one ends, and all have."""
     per_bin = layout.bins_per_length
     # In bins, and from the tile's own bin and row, so that float32 will do with a margin.
@@ -261,10 +261,8 @@ def _count_with_care(
 
 
 @helper
-def _is_neighbour(layout: Layout, x: Floats, y: Floats, i: int, member: int, image_y: int, radius: float) -> bool:
+def _is_neighbour(layout: GridLayout, x: Floats, y: Floats, i: int, member: int, image_y: int, radius: float) -> bool:
     dx, dy = x[member & INDEX_MASK] - x[i], y[member & INDEX_MASK] - y[i]
     # When R is half the box, two images of one particle can both lie at that distance.
-    is_nearest = (
-        nearest_image(dx, layout.Lx) == np.int32(member) >> IMAGE_SHIFT and nearest_image(dy, layout.Ly) == image_y
-    )
+    is_nearest = image_shift(dx, layout.Lx) == np.int32(member) >> IMAGE_SHIFT and image_shift(dy, layout.Ly) == image_y
     return is_nearest and squared_distance(dx, dy, layout.Lx, layout.Ly) <= radius * radius

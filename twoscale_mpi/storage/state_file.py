@@ -1,4 +1,4 @@
-"""A piece: one state in one HDF5 file. Frames and checkpoints are both pieces."""
+"""One state in one HDF5 file, as frames and checkpoints both are."""
 
 import contextlib
 import itertools
@@ -52,11 +52,11 @@ def row_ranges(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[
     return ((first, min(first + step, stop)) for first in range(start, stop, step))
 
 
-def write_piece(team: Team, path: Path, snapshot: Snapshot, columns: Mapping[str, Column]) -> None:
+def write_state(team: Team, path: Path, snapshot: Snapshot, columns: Mapping[str, Column]) -> None:
     """Collective. Each rank writes its own rows; the file appears under its name only when it is whole."""
     edges = [start for start, _ in team.gather(snapshot.block)] + [next(iter(columns.values())).shape[0]]
-    header = {"time": snapshot.time, "step": snapshot.step, "memory": snapshot.memory, "blocks": edges}
-    temporary = team.share(files.aside(path))
+    header = {"time": snapshot.time, "step": snapshot.step, "memory": snapshot.notes, "blocks": edges}
+    temporary = team.broadcast(files.aside(path))
     try:
         team.on_root(lambda: _lay_out(temporary, path, header, columns))
         is_parallel = team.size > 1 and h5py.get_config().mpi
@@ -124,12 +124,12 @@ def _write_together(team: Team, temporary: Path, path: Path, start: int, columns
         stack.close()
     except OSError as error:
         failures.insert(0, error)
-    attempt(lambda: Piece(temporary).check(range(team.rank, team.rank + 1)))  # it can also hide that it failed
+    attempt(lambda: StateFile(temporary).check(range(team.rank, team.rank + 1)))  # it can also hide that it failed
     with team.together(), files.writing(path):
         if failures and (getattr(failures[0], "errno", None) or type(failures[0]) is RunError):
             raise failures[0]
     if (rank := int(team.min(team.rank if failures else team.size))) < team.size:
-        host = team.share(this_host(), rank)
+        host = team.broadcast(this_host(), rank)
         team.log.warning("MPI-IO failed on host %s, so the ranks write %s in turns", host, path.name)
     return rank == team.size
 
@@ -154,7 +154,7 @@ def _write_rows(file: h5py.File, name: str, rank: int, start: int, rows: NDArray
     file["crc32"][name][rank] = checksum
 
 
-class Piece:
+class StateFile:
     """A stored state, read on demand. No file stays open, and one that has been replaced is refused."""
 
     def __init__(self, path: Path) -> None:
@@ -168,7 +168,7 @@ class Piece:
         self._text = text
         self.time: float = header["time"]
         self.step: int = header["step"]
-        self.memory: dict[str, Any] = header["memory"]
+        self.notes: dict[str, Any] = header["memory"]
         self.shapes = {name: tuple(shape) for name, (_, shape) in header["columns"].items()}
         self._blocks: list[int] = header["blocks"]
 
@@ -210,7 +210,7 @@ class Piece:
             if team.rank == (0 if accuser else team.size - 1):
                 self.check(share_of(accuser))
         raise RunError(
-            f"{self.path} read as damaged on host {team.share(this_host(), accuser)}, rank {accuser}, and then as "
+            f"{self.path} read as damaged on host {team.broadcast(this_host(), accuser)}, rank {accuser}, and then as "
             "intact. Nothing was changed. Check that host's file system."
         )
 

@@ -14,17 +14,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from twoscale_mpi.case.schema import Case, Initial, filled_in, with_file_read
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.inputs.csv_positions import read_positions
+from twoscale_mpi.inputs.npy import NpyArray, what_it_holds
 from twoscale_mpi.kinds import DENSITY, PARTICLES, kind_of
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage import files
-from twoscale_mpi.storage.csv_positions import read_positions
 from twoscale_mpi.storage.frame import Arrays, Frame
 from twoscale_mpi.storage.layout import Layout, folder_of, number_of
-from twoscale_mpi.storage.npy import NpyArray, what_it_holds
-from twoscale_mpi.storage.piece import MissingError, Piece, row_ranges
 from twoscale_mpi.storage.reader import choose_frame, open_run
+from twoscale_mpi.storage.state_file import MissingError, StateFile, row_ranges
 
 _MOST_VALUES_COPIED = 2**22  # a smaller file is read at once, so that its frame outlives it
 
@@ -34,7 +34,7 @@ class _AtTimeZero:
     shapes: Mapping[str, tuple[int, ...]]
 
     @property
-    def memory(self) -> dict[str, Any]:
+    def notes(self) -> dict[str, Any]:
         return {}
 
 
@@ -76,9 +76,9 @@ class _Array(_AtTimeZero):
 
 
 class _OtherRun(_AtTimeZero):
-    def __init__(self, piece: Piece) -> None:
-        self.shapes = {name: shape for name, shape in piece.shapes.items() if name in ("positions", "density")}
-        self.read, self.number = piece.read, number_of(piece.path)
+    def __init__(self, state: StateFile) -> None:
+        self.shapes = {name: shape for name, shape in state.shapes.items() if name in ("positions", "density")}
+        self.read, self.number = state.read, number_of(state.path)
 
 
 def is_run(path: Path) -> bool:
@@ -231,9 +231,9 @@ def _open(
     path: Path, box: tuple[float, ...], frame: int | None, holds: str | None, grid: tuple[int, ...] | None, team: Team
 ) -> Source:
     source: Source
-    if piece := team.on_root(lambda: _frame_of_run(path, box, frame) if is_run(path) else None):
-        piece.verify(team)
-        source = _OtherRun(piece)
+    if state := team.on_root(lambda: _frame_of_run(path, box, frame) if is_run(path) else None):
+        state.verify(team)
+        source = _OtherRun(state)
     elif path.suffix.lower() == ".npy":
         with team.together():
             source = _Array(NpyArray(path), path, box, holds, grid, team)
@@ -246,14 +246,14 @@ def _open(
     return source
 
 
-def _frame_of_run(path: Path, box: tuple[float, ...], frame: int | None) -> Piece:
+def _frame_of_run(path: Path, box: tuple[float, ...], frame: int | None) -> StateFile:
     run = open_run(path)
     if run.case.domain.box != box:
         raise InputError(
             f"initial.path: the box of {path} is {list(run.case.domain.box)}, not {list(box)}. "
             "Set domain.L and domain.dim to match."
         )
-    return Piece(Layout(run.path).frame(choose_frame(run, frame)))
+    return StateFile(Layout(run.path).frame(choose_frame(run, frame)))
 
 
 def _check_values(source: Source, path: Path, box: tuple[float, ...], team: Team) -> Floats:

@@ -1,4 +1,4 @@
-"""The slow particles of one rank, whose counts are updated instead of recounted. See `anchors`."""
+"""A Verlet list of one rank's slow particles, whose counts are updated instead of recounted. See `references`."""
 
 from typing import Any
 
@@ -7,43 +7,43 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.numerics.arrays import Singles
 from twoscale_mpi.parallel.slabs import Slabs
-from twoscale_mpi.particles import anchors as kernels
-from twoscale_mpi.particles.anchors import Anchors
+from twoscale_mpi.particles.counting import references as kernels
+from twoscale_mpi.particles.counting.grid import GridBuilder, GridLayout
+from twoscale_mpi.particles.counting.pairs import Pairs, banish, unchecked, update_pairs
+from twoscale_mpi.particles.counting.references import References
 from twoscale_mpi.particles.exchange import find_near
-from twoscale_mpi.particles.grid import GridBuilder, Layout
-from twoscale_mpi.particles.pairs import Pairs, banish, unchecked, update_pairs
 from twoscale_mpi.particles.swarm import Swarm
 
 
-class Tether:
+class VerletList:
     """Slow particles stay with their rank and keep their rows, so their halo is a fixed list."""
 
     def __init__(
         self,
         slow: Swarm,
-        leash: Singles,
-        longest_leash: float,
+        skin: Singles,
+        longest_skin: float,
         radii: tuple[float, float],
-        layout: Layout,
+        layout: GridLayout,
         slabs: Slabs,
         reach: float,
     ) -> None:
-        """Collective. `reach` is the width of the layout's halo: at least R_l and two of the longest leash."""
+        """Collective. `reach` is the width of the layout's halo: at least R_l and two of the longest skin."""
         self.swarm = slow
         self._team = slabs.team
         self._plan_halo(slabs, reach)
         self._team.wait(self._start_halo())
-        leash = np.concatenate([leash, np.empty(slow.ghosts, np.float32)])
-        self._team.wait(self._send_to_ghosts(leash, tag=2))
+        skin = np.concatenate([skin, np.empty(slow.ghosts, np.float32)])
+        self._team.wait(self._send_to_ghosts(skin, tag=2))
 
         x, y = slow.with_ghosts()
         builder = GridBuilder(layout)
         grid = builder.build(x, y)
-        entry_leash = np.zeros(len(grid.members), np.float32)
+        entry_skin = np.zeros(len(grid.members), np.float32)
         scratch = np.empty(3 * (len(grid.members) // 8 + layout.rows + 1), np.int64)
-        self._anchors = Anchors(grid, radii, longest_leash, entry_leash, x.copy(), y.copy(), leash, scratch)
+        self._references = References(grid, radii, longest_skin, entry_skin, x.copy(), y.copy(), skin, scratch)
         self._entry_of = np.empty(slow.size, np.uint32)
-        kernels.index_entries(self._anchors, builder.entries, self._entry_of)
+        kernels.index_entries(self._references, builder.entries, self._entry_of)
         # Neighbours among the slow, kept from step to step; and those plus the free ones, made anew.
         self._among_slow = np.zeros((2, len(grid.members)), np.int32)
         self._tally = np.empty_like(self._among_slow)
@@ -55,13 +55,13 @@ class Tether:
         self._team.wait(self._start_halo())
 
     def release_strays(self, free: Swarm) -> None:
-        """Moves the particles that are past their leash to `free`. A ghost's owner does the same sums."""
+        """Moves the particles that are past their skin to `free`. A ghost's owner does the same sums."""
         slow = self.swarm
-        count = kernels.cut_loose(self._anchors, *slow.with_ghosts(), self._among_slow, self._strays)
+        count = kernels.release(self._references, *slow.with_ghosts(), self._among_slow, self._strays)
         if count:
             strays = self._strays[:count]
             free.append(slow.rows(strays[strays < slow.size] if slow.ghosts else strays))
-            banish(strays, self._anchors.x, self._anchors.y, self._box, self._fractions)
+            banish(strays, self._references.x, self._references.y, self._box, self._fractions)
             slow.x[strays] = np.nan
 
     def count(self, free: Swarm) -> None:
@@ -70,7 +70,7 @@ class Tether:
         x, y = slow.with_ghosts()
         update_pairs(
             self._pairs,
-            self._anchors.radii,
+            self._references.radii,
             self._box,
             x,
             y,
@@ -80,7 +80,7 @@ class Tether:
         )
         self._tally[...] = self._among_slow
         free_counts = free.owned("n_short"), free.owned("n_long")
-        kernels.meet_free(self._anchors, x, y, self._tally, *free.with_ghosts(), *free_counts)
+        kernels.meet_free(self._references, x, y, self._tally, *free.with_ghosts(), *free_counts)
         kernels.read_tally(self._tally, self._entry_of, x, slow.n_short, slow.n_long)
 
     def is_live(self) -> NDArray[np.bool_]:
@@ -119,6 +119,6 @@ class Tether:
                 listed, lists[radius] = lists[radius], np.zeros((2, room), np.uint32)
                 lists[radius][:, :size] = listed[:, :size]
             unfinished = unchecked(lists[0], 0), unchecked(lists[1], 0)
-            done = kernels.list_pairs(self._anchors, self._entry_of, done, self._among_slow, unfinished, sizes)
+            done = kernels.list_pairs(self._references, self._entry_of, done, self._among_slow, unfinished, sizes)
             room *= 2
         return unchecked(lists[0], sizes[0]), unchecked(lists[1], sizes[1])

@@ -18,9 +18,9 @@ from twoscale_mpi.numerics.noise import BLOCK
 from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
+from twoscale_mpi.particles.counting.population import Population
 from twoscale_mpi.particles.initial import initial_swarm
-from twoscale_mpi.particles.population import Population
-from twoscale_mpi.particles.walk import LARGEST_NORMAL, Walk, fill_drive, move
+from twoscale_mpi.particles.steps.walk import LARGEST_NORMAL, Walk, fill_drive, move
 from twoscale_mpi.solver import Column, Plan, Snapshot, Source
 
 _BYTES_PER_PARTICLE, _BYTES_PER_GHOST = 200, 100

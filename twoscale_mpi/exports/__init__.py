@@ -1,0 +1,1 @@
+"""What goes out: runs and tables in other programs' formats."""

@@ -1,0 +1,1 @@
+"""What comes in: users' files and arrays, as starts and as frames."""

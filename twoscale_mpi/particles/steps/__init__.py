@@ -1,0 +1,1 @@
+"""Fixed steps: the paper's method."""
