@@ -90,6 +90,20 @@ def test_changing_by_hand_is_recorded_and_repeatable(tmp_path, solver):
             simulation.change(**values)
 
 
+def test_a_change_after_a_save_is_recorded_as_a_planned_one_is(tmp_path, solver, caplog):
+    simulation = ts.Simulation(small_case({"solver": solver}), tmp_path / "by hand")
+    for b in (5e-4, 3e-3):
+        simulation.change(b=b)
+        simulation.run(simulation.time + 1)
+    final_frame(simulation.case, out=tmp_path / "planned")
+    assert_same_run(tmp_path / "by hand", tmp_path / "planned")
+    planned = simulation.case
+    simulation.change(D0=0.1)
+    assert ("crosses much of R_s" in caplog.text) == (solver == "particles")
+    with pytest.raises(ts.InputError, match="D0 at t = 2 is not as it was"):
+        ts.Simulation(planned, tmp_path / "by hand", resume=True)
+
+
 def test_kills_before_at_and_after_a_change_resume_on_other_rank_counts(tmp_path, solver):
     case = small_case({"solver": solver, "change": CHANGES, "output.every": 0.25, "output.checkpoint_seconds": 1e-9})
     (tmp_path / "case.toml").write_text(to_toml(case))
@@ -143,9 +157,9 @@ def test_the_defaults_suit_every_change():
     assert simulation.run(0.1)
     line = {"solver": "continuum", "domain.L": 0.3}
     finer = ts.Simulation(
-        ts.load_case("spots", line | {"change": [{"time": 9, "model.b": 9.5e-4, "model.c": 7e-4}]})
+        ts.load_case("spots", line | {"change": [{"time": 9, "model.b": 2e-3, "model.c": 1.85e-3}]})
     ).case
-    assert finer.grid == ts.Simulation(ts.load_case("spots", line | {"model.b": 9.5e-4, "model.c": 7e-4})).case.grid
+    assert finer.grid == ts.Simulation(ts.load_case("spots", line | {"model.b": 2e-3, "model.c": 1.85e-3})).case.grid
     assert finer.grid > ts.Simulation(ts.load_case("spots", line)).case.grid
 
 

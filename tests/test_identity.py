@@ -15,6 +15,13 @@ WAYS = {
     "a package": ("from kit.deep import G\ndef g(u): return G", "kit/deep.py", "G = {}"),
     "by name": ("import importlib\nG = importlib.import_module('params').G\ndef g(u): return G", "params.py", "G = {}"),
     "when called": ("def g(u):\n    import params\n    return params.G", "params.py", "G = {}"),
+    "on its own path": (
+        "import sys; sys.path.append(__file__[:-4] + '../' + __file__[-9:-5] + '-lib')\n"
+        "from params import G\ndef g(u): return G",
+        "../{}-lib/params.py",
+        "G = {}",
+    ),
+    "a table elsewhere": ("G = float(open(__file__[-9:-5] + '.txt').read())\ndef g(u): return G", "../{}.txt", "{}"),
     "a table": ("G = float(open(__file__[:-4] + 'G.txt').read())\ndef g(u): return G", "G.txt", "{}"),
 }
 FREE = {"model.a": 5.0, "model.b": 0, "model.c": 0, "domain.density": 20_000}
@@ -29,7 +36,7 @@ def write(path, text):
 def test_each_response_has_its_own_helpers_and_an_edit_is_refused(command, tmp_path, source, name, content):
     for folder, value in (("slow", 0.125), ("fast", 0.875)):
         write(tmp_path / folder / "g.py", source)
-        write(tmp_path / folder / name, content.format(value))
+        write(tmp_path / folder / name.format(folder), content.format(value))
     short = {"time.end": 0.1, "domain.density": 200}
     write(
         tmp_path / "grid.toml", to_toml(small_case(short)) + '[sweep]\nmodel.response = ["slow/g.py:g", "fast/g.py:g"]'
@@ -40,7 +47,9 @@ def test_each_response_has_its_own_helpers_and_an_edit_is_refused(command, tmp_p
     assert [set(run[-1].mobility) for run in runs] == [{0.125}, {0.875}]
     assert not {"params", "kit"} & sys.modules.keys()
 
+    name = name.format("slow")
     write(tmp_path / "slow" / name, content.format(0.375))  # the same size, and within the same second
+    name = name.removeprefix("..")
     assert f"{name} has been edited" in command("sweep", "grid.toml", "--out", "all", expect=2).stderr
     with pytest.raises(ts.InputError, match=f"{name} has been edited"):
         ts.Simulation(runs[0].case, runs[0].path, resume=True)

@@ -148,15 +148,25 @@ def test_an_array_start_does_not_replay_the_noise_that_made_it():
 
 @pytest.mark.parametrize(
     ("start", "message"),
-    [([[0.1, 0.6]], "outside the box"), ([[0.1, 0.2], [0.1]], "differ in length"), ("text", "Give real numbers")],
+    [([[0.1, 0.6]], "outside the box"), ([[0.1, 0.2], [0.1]], "differ in length"), ([["a", "b"]], "Give real numbers")],
 )
 def test_a_bad_array_is_refused(start, message):
     for use in (
         lambda: ts.Simulation(small_case(), start=start),
-        lambda: ts.load_frame(np.array(start, object) if start == "text" else start, (0.7, 0.5)),
+        lambda: ts.load_frame(start, (0.7, 0.5)),
     ):
         with pytest.raises(ts.InputError, match=message):
             use()
+
+
+def test_tables_go_by_their_columns_names_and_masks_are_not_ignored():
+    import pandas as pd
+
+    table = pd.DataFrame({"id": [1, 2], "Y": [0.1, 0.2], "x": [0.3, 0.4]})
+    assert ts.load_frame(table, 1).positions.tolist() == [[0.3, 0.1], [0.4, 0.2]]
+    for data, message in ((table[["id", "Y"]], "Name the positions"), (np.ma.masked_less([[0.3, 0.1]], 0.2), "masked")):
+        with pytest.raises(ts.InputError, match=message):
+            ts.load_frame(data, 1)
 
 
 def test_a_frame_from_an_array_is_the_frame_from_its_file(tmp_path):

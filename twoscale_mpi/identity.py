@@ -10,9 +10,9 @@ from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.physics import response_code
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.case.schema import Case, filled_in
-from twoscale_mpi.case.user_code import describe
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs.sources import Start, initial_checksum, is_run
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.layout import Header, Inputs, Layout, Noise, folder_of
 from twoscale_mpi.storage.reader import open_run
 from twoscale_mpi.storage.restart import time_reached
@@ -42,8 +42,7 @@ def header_for(case: Case, stored: Header | None, start: Start | None, with_inpu
         return Header(case, Inputs(*response_code(case), start.checksum), Noise(_derived_key(case, start.checksum), []))
     if stored is None:
         return Header(case, inputs_of(case) if with_inputs else Inputs(), _noise_of(case))
-    files = (response_code(case).files or {}) | (stored.inputs.response_files or {})
-    return Header(case, stored.inputs._replace(response_files=files or None), stored.noise, stored.jobs)
+    return Header(case, stored.inputs._replace(response_files=response_code(case).files), stored.noise, stored.jobs)
 
 
 def _noise_of(case: Case) -> Noise:
@@ -100,8 +99,9 @@ def check_same_start(case: Case, stored: Header, checksum: int | None) -> None:
 def _check_changes(case: Case, old: Case, folder: Path) -> None:
     was, now = ({(one.time, *item) for one in each.change for item in one.values.items()} for each in (old, case))
     if was != now:
-        time, key, _ = min(was ^ now)
-        if nearest_time_of(old)(time) < (reached := time_reached(Layout(folder))):
+        nearest, reached = nearest_time_of(old), time_reached(Layout(folder))
+        # One may still be added at the time reached, but not dropped.
+        for time, key, _ in sorted(one for one in was ^ now if (nearest(one[0]), one not in was) < (reached, True)):
             raise InputError(
                 f"cannot resume: the change of model.{key} at t = {time:g} is not as it was, and this run has reached "
                 f"t = {reached:g}. {_CURE} Its own case is {Layout(folder).case}."
@@ -109,13 +109,25 @@ def _check_changes(case: Case, old: Case, folder: Path) -> None:
 
 
 def _check_response(case: Case, stored: Inputs) -> None:
-    path = Path(case.model.response.rpartition(":")[0])
-    edited = [path.name] * (response_code(case).source != stored.response_source)
-    edited += [name for name, then in (stored.response_files or {}).items() if describe(path.parent / name) != then]
+    now, edited = response_code(case), []
+    if now.source != stored.response_source:
+        edited.append(Path(case.model.response.rpartition(":")[0]).name)
+    if stored.response_files is not None:
+        edited += [name for name, _ in sorted(stored.response_files.items() ^ (now.files or {}).items())]
     if edited:
         raise InputError(
             f"cannot resume: model.response's file {edited[0]} has been edited (run.json has what was used). {_CURE}"
         )
+
+
+def check_same_on_all_ranks(case: Case, team: Team) -> None:
+    with team.together():
+        mine = _physics(case) | {"change": case.change, "time.end": case.time.end, "output": case.output}
+        mine["model.response's code"] = response_code(case)
+    roots = team.broadcast(mine)
+    with team.together():
+        for key in (key for key in mine | roots if mine.get(key) != roots.get(key)):
+            raise InputError(f"{key} differs from rank 0's. All ranks work on one run, so give each the same.")
 
 
 def _physics(case: Case) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import logging
 import math
 import os
 import signal
@@ -50,6 +51,15 @@ class Entry(NamedTuple):
         return self.times[place] if place < len(self.times) else math.inf
 
 
+class _Warnings(logging.Logger):
+    def __init__(self) -> None:
+        super().__init__("kept", logging.WARNING)
+        self.said: list[str] = []
+
+    def handle(self, record: logging.LogRecord) -> None:
+        self.said.append(record.getMessage())
+
+
 class Outcome(NamedTuple):
     stopped_by: str | None  # a signal's name, or "walltime"; None if the end was reached
     conservation: str
@@ -71,6 +81,7 @@ class Loop:
         self.team, self.timers = team, Timers()
         self.writer = None if out is None else Writer(Path(out).expanduser().absolute(), team)
         self.resumed_from: StateFile | None = None
+        self._applied: object = None  # the last change: its time, and the values that it left
         self._unusable: str | None = None  # why, if it is
         try:
             self._start(case, self.writer.claim(resume, overwrite) if self.writer else None, start)
@@ -155,7 +166,11 @@ class Loop:
             change["model"] = {key: value for key, value in change["model"].items() if key not in values}
         changes = [*(change for change in changes if change["model"]), {"time": now, "model": values}]
         case = self.case.model_copy(update={"change": load_case(self.case, {"change": changes}).change})
-        plan_case(case, self.team, self.team.size, is_quiet=True)
+        before, after = _Warnings(), _Warnings()
+        plan_case(self.case, self.team, self.team.size, before)
+        plan_case(case, self.team, self.team.size, after)
+        for warning in (warning for warning in after.said if warning not in before.said):
+            self.team.log.warning(warning)
         with self._working():
             self.solver.end_detour(is_kept=True)
             self._set_case(case, self._saves_end)
@@ -205,8 +220,12 @@ class Loop:
         self._schedule(case, saves_end)
 
     def _apply_changes(self) -> None:
+        model = self.case.model_at(self.solver.time, self._nearest)
         with self._stepping():
-            self.solver.set_model(self.case.model_at(self.solver.time, self._nearest))
+            self.solver.set_model(model)
+        if (self.solver.time, model) != self._applied:
+            self._recorder.revise()
+            self._applied = self.solver.time, model
 
     def _travel(self, until: float, entries: list[Entry], stop: StopRequest, report: Report | None) -> str | None:
         """If `until` is on no schedule, the solver gets there by a detour."""

@@ -4,17 +4,18 @@ import os
 import resource
 import secrets
 from importlib import import_module
+from logging import Logger
 from pathlib import Path
 
-from twoscale_mpi.case.physics import load_response, refuse_if_unused, response_code, theory_of
+from twoscale_mpi.case.physics import load_response, refuse_if_unused, theory_of
 from twoscale_mpi.case.schema import Case, has_unread_file
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.identity import check_same_run, check_same_start
+from twoscale_mpi.identity import check_same_on_all_ranks, check_same_run, check_same_start
 from twoscale_mpi.inputs.sources import Start, open_initial
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.jit import numba_failures
-from twoscale_mpi.parallel.team import SILENT, Team
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Plan, Solver, Source
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Header
@@ -57,17 +58,19 @@ def plan_continued_run(case: Case, stored: Header, folder: Path, team: Team, sta
     )
 
 
-def plan_case(case: Case, team: Team, ranks: int, is_quiet: bool = False) -> Plan:
+def plan_case(case: Case, team: Team, ranks: int, log: Logger | None = None) -> Plan:
+    log = log or team.log
+    check_same_on_all_ranks(case, team)
     with team.together():
-        code = response_code(case)
         load_response(case.model)
         for key in {key for change in case.change for key in change.values}:
             refuse_if_unused(f"model.{key}", case.model, "[[change]]")
-        plan = solver_class(case).plan(case, ranks, SILENT if is_quiet else team.log)
-    roots = team.broadcast((Path(case.model.response).name, code))
-    with team.together():
-        if (Path(case.model.response).name, code) != roots:
-            raise InputError("model.response's files differ from those that rank 0 read. Give all hosts the same.")
+        if late := [change.time for change in case.change if change.time > case.time.end]:
+            log.warning(
+                "the change at t = %g is past time.end: it waits for an extension, but counts for the defaults",
+                min(late),
+            )
+        plan = solver_class(case).plan(case, ranks, log)
     return plan
 
 

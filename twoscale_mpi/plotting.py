@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -13,8 +14,9 @@ from twoscale_mpi.plots.pictures import picture
 from twoscale_mpi.plots.sweeps import sweep_diagram
 from twoscale_mpi.plots.theory import theory_picture
 from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.storage.layout import Layout
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
-from twoscale_mpi.studies.results import SweepResults
+from twoscale_mpi.studies.results import SweepResults, open_sweep
 
 
 def plot(
@@ -34,7 +36,8 @@ def plot(
             "profile". Of a run also "series", or the name of an observable, such as "msd"; these mark its changes.
             Of a case or a run: "growth" (a case's default) or "phases". Of a sweep: "phases".
         ax: Matplotlib axes to draw in. A picture of several panels takes as many, or divides the place of one.
-        time: Of a run: the frame nearest to it; by default the last. For the theory: the parameters at that time.
+        time: Of a run: the frame nearest to it; by default the last. For the theory: the parameters at that
+            time; by default at 0.
         zoom: The part to show, as (x0, x1, y0, y1), or (x0, x1) in 1D.
         over: For "phases": two keys and their ranges, as `{"model.b": (0, 1e-3), "model.c": (0, 1e-3)}`.
 
@@ -48,13 +51,17 @@ def plot(
         >>> len(ts.plot("spots", "series").axes)
         4
     """
+    if isinstance(subject, str | os.PathLike):
+        subject = (
+            open_sweep(subject)
+            if Path(subject, "summary.csv").is_file() and not Layout(Path(subject)).header.exists()
+            else open_run(subject)
+        )
     if isinstance(subject, SweepResults):
         figure = sweep_diagram(subject.case, subject.axes, subject.rows, ax) if what in (None, "phases") else None
         if figure is None:
             raise InputError('a sweep has one picture, "phases", and only if it varies a number other than the seed.')
         return figure
-    if isinstance(subject, str | os.PathLike):
-        subject = open_run(subject)
     if isinstance(subject, Case) or (isinstance(subject, Run) and what in ("growth", "phases")):
         if what not in (None, "growth", "phases"):
             raise InputError(f'a case has the pictures "growth" and "phases". For {what!r}, give a frame or a run.')
@@ -69,4 +76,6 @@ def plot(
             f"plot cannot draw a {type(subject).__name__}. Give a frame, a run or a case; "
             "a simulation's .frame() and load_frame(array, box) give frames."
         )
+    if time is not None:
+        raise InputError("time chooses among a run's frames, and this is one frame. Leave it out.")
     return picture(what or "overview", subject, None, zoom, ax)

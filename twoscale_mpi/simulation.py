@@ -1,6 +1,7 @@
 """A run as an object, for scripts and notebooks."""
 
 import math
+import numbers
 import os
 import signal
 from collections.abc import Iterable, Iterator
@@ -141,8 +142,13 @@ class Simulation:
             raise InputError("frames takes either times, as in frames([1, 2, 5]), or every=, with until= if you like.")
         if every is not None:
             end = self._loop.checked_time(self.case.time.end if until is None else until, "until")
-            if not 0 < every < math.inf or end - self.time > MOST_OBSERVATIONS * every:
-                raise InputError(f"every = {every:g} must be above 0, and give at most {MOST_OBSERVATIONS:,} frames.")
+            if (
+                not (isinstance(every, numbers.Real) and 0 < every < math.inf)
+                or end - self.time > MOST_OBSERVATIONS * every
+            ):
+                raise InputError(
+                    f"every = {every!r} must be a number above 0, and give at most {MOST_OBSERVATIONS:,} frames."
+                )
             times = [*schedule.multiples(every, end, self.time), end]
         try:
             wanted = [float(time) for time in times]  # type: ignore[union-attr]
@@ -198,6 +204,8 @@ class Simulation:
             >>> sim.case.model_at(1).b, sim.case.model_at(2).b
             (0.00043, 0.0005)
         """
+        if "time" in values:
+            raise InputError("change acts at the present time. For a later one, add a [[change]] to the case.")
         keys = [canonical_key(f"model.{key.removeprefix('model.')}", "change").partition(".")[2] for key in values]
         self._loop.change(dict(zip(keys, values.values(), strict=True)))
 

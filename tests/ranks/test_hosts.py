@@ -28,8 +28,15 @@ def test_what_only_one_rank_reads_as_damaged_is_not_set_aside(team, shared, monk
 
 def test_hosts_with_different_responses_are_refused(team, tmp_path):
     (tmp_path / f"g{team.rank}.py").write_text(f"def g(u): return {0.5 if team.is_root else 0.6}")
-    with pytest.raises(ts.InputError, match=r"rank 1: model\.response's files differ"):
+    with pytest.raises(ts.InputError, match=r"rank 1: model\.response.* differs from rank 0"):
         ts.Simulation(small_case({"model.response": f"{tmp_path}/g{team.rank}.py:g"}))
+
+
+def test_ranks_with_different_settings_are_refused(team):
+    with pytest.raises(ts.InputError, match="seed differs from rank 0"):
+        ts.Simulation(small_case({"seed": team.rank}))
+    with pytest.raises(ts.InputError, match="change differs from rank 0"):
+        ts.Simulation(small_case()).change(b=1e-4 * team.rank)
 
 
 def test_the_timers_spread_with_phases_that_not_all_have(team):

@@ -1,5 +1,7 @@
 """g(rho_s, rho_l), against the built-in rule and against derivatives taken by hand."""
 
+import collections
+import functools
 import math
 
 import numpy as np
@@ -138,3 +140,42 @@ def test_a_python_function_is_taken_as_it_was_and_is_part_of_the_run(tmp_path, s
     assert "slow Python" not in caplog.text
     with pytest.raises(ts.InputError, match="Pass the same function"):
         ts.Simulation(small_case({"model.response": "<function g 0123456789ab>"}))
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "def rule(s, l, k): return k * {}\ng = functools.partial(rule, k=1)",
+        "K = {}\ng = functools.partial(lambda s, l, k: k * K, k=1)",
+        "class Rule:\n    def __call__(self, s, l): return {}\ng = Rule()",
+        "class P:\n    k = {}\ndef g(s, l): return P.k",
+        "P = collections.namedtuple('P', 'k'); p = P({})\ndef g(s, l): return p.k",
+        "def part(): return {}\nparts = dict(a=part)\ndef g(s, l): return parts['a']()",
+        "g = np.vectorize(lambda s, l: {})",
+    ],
+)
+def test_a_cell_that_is_run_again_gives_a_new_response_and_leaves_the_old(cell):
+    notebook = {"__name__": "__main__", "functools": functools, "collections": collections, "np": np}
+    cases = []
+    for value in (0.25, 0.75, 0.25):
+        exec(cell.format(value), notebook)
+        cases.append(small_case({"model.response": notebook["g"], "time.end": 0, "domain.density": 100}))
+    assert [final_frame(case).mobility[0] for case in cases] == [0.25, 0.75, 0.25]
+    assert cases[0] == cases[2] != cases[1]
+
+
+def test_the_arguments_names_are_heeded(caplog):
+    def mobility(g):
+        return final_frame(small_case({"model.response": g, "time.end": 0})).mobility.mean()
+
+    assert mobility(lambda rho_s: 1 / (1 + abs(rho_s))) > 0.3
+    assert "it is given the drive u" in caplog.text
+    assert mobility(lambda rho_s, rho_l: 1 / (1 + abs(rho_s))) < 0.01
+    assert mobility(lambda rho_s, rho_l=0.0: 1 / (1 + abs(rho_s))) < 0.01
+    for g in (lambda rho_l, rho_s: 0.5, lambda u, k: 0.5):
+        with pytest.raises(ts.InputError, match="in that order"):
+            mobility(g)
+    ts.linear_theory(ratio_case())
+    assert "leaps" not in caplog.text
+    ts.linear_theory(small_case({"model.response": lambda s, _: 1.0 if s < 2000 else 0.1}))
+    assert "leaps at the uniform state" in caplog.text

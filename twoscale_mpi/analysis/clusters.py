@@ -20,7 +20,7 @@ _MOST_IN_PROFILE = 400
 _BINS_PER_RADIUS, _RADII_IN_PROFILE = 12, 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Clusters:
     """One entry in each array for each cluster, largest first. `find_clusters` gives them.
 
@@ -47,6 +47,9 @@ class Clusters:
 
     def __len__(self) -> int:
         return len(self.sizes)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} clusters, of {self.sizes.sum():.6g} organisms in all>"
 
 
 @dataclass(frozen=True)

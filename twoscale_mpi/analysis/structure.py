@@ -56,7 +56,7 @@ class StructurePeak:
         return self.spacing * self.uncertainty / self.k
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Structure:
     """The structure function by shells. Shell n = 1, 2, ... holds the modes whose |k| / `width` is nearest to n.
 
@@ -87,6 +87,9 @@ class Structure:
     def S(self) -> Floats:
         """By the paper's definition: `power` for particles, and `amplitude` for a density."""
         return self.power if self.of_particles else self.amplitude
+
+    def __repr__(self) -> str:
+        return f"<Structure: {len(self.k)} shells up to k = {self.k[-1]:.4g}; peak at k = {self.peak().k:.4g}>"
 
     def peak(self) -> StructurePeak:
         """The strongest shell, its neighbours down to a quarter of its power, and one more on each side.

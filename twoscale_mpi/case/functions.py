@@ -8,6 +8,7 @@ import contextlib
 import dis
 import hashlib
 import inspect
+import io
 import pickle
 import re
 import sys
@@ -38,10 +39,15 @@ def is_function_name(response: str) -> bool:
 
 def name_for(function: Callable[..., float]) -> str:
     freezer = _Freezer()
-    frozen = freezer.freeze(function, "model.response", ())
+    frozen = freezer.freeze(function, "g", ())
     short = re.sub(r"\W", "", getattr(function, "__name__", "")) or "g"
     name = f"<function {short} {freezer.digest.hexdigest()[:12]}>"
-    _known.setdefault(name, FrozenFunction(short, frozen, list(freezer.copies.values()), "\n".join(freezer.record)))
+    _known.setdefault(
+        name,
+        FrozenFunction(
+            short, frozen, list(filter(inspect.isfunction, freezer.copies.values())), "\n".join(freezer.record)
+        ),
+    )
     return name
 
 
@@ -61,21 +67,60 @@ class _Freezer:
         self.record: list[str] = []
 
     def freeze(self, value: Any, name: str, attributes: tuple[str, ...]) -> Any:
-        value = getattr(value, "py_func", value)  # compiled code has values of its own, from when it was compiled
+        if (copy := self._code(value, attributes)) is not None:
+            return copy
+        stream, inner = io.BytesIO(), []
+
+        class Packer(pickle.Pickler):
+            def persistent_id(_, part: Any) -> int | None:  # pickle would keep code by its name alone
+                if (copy := self._code(part, attributes)) is None:
+                    return None
+                inner.append(copy)
+                return len(inner) - 1
+
+        class Unpacker(pickle.Unpickler):
+            def persistent_load(_, number: int) -> Any:
+                return inner[number]
+
+        try:
+            Packer(stream, 4).dump(value)
+            copy = Unpacker(io.BytesIO(stream.getvalue())).load()
+        except InputError:
+            raise
+        except Exception as error:
+            raise _unrecordable(name, error) from error
+        self.digest.update(stream.getvalue())
+        self.record.append(f"# {name} = {' '.join(re.sub(r' at 0x[0-9a-f]+', '', repr(value)).split())[:200]}")
+        return copy
+
+    def _code(self, value: Any, attributes: tuple[str, ...]) -> Any:
+        """A copy of a module, or of the user's own function or class; None for anything else."""
+        if type(value).__module__.startswith("numba."):  # it has values of its own, from when it was compiled
+            value = getattr(value, "py_func", None) or getattr(getattr(value, "_dispatcher", None), "py_func", value)
         if isinstance(value, types.ModuleType):
             return self._module(value, attributes)
-        if isinstance(value, types.FunctionType) and not _is_installed(sys.modules.get(value.__module__)):
-            return self.copies.get(value) or self._function(value)
+        if not isinstance(value, types.FunctionType | type) or _is_installed(sys.modules.get(value.__module__)):
+            return None
+        return self.copies.get(value) or (self._class(value) if isinstance(value, type) else self._function(value))
+
+    def _class(self, original: type) -> type:
+        """A subclass with its own copy of each attribute."""
+        self.digest.update(repr((original.__qualname__, getattr(original, "_fields", ()))).encode())
         try:
-            content = pickle.dumps(value, 4)
-            copy = pickle.loads(content)
+            copy = self.copies[original] = type(original.__name__, (original,), {"__slots__": ()})
         except Exception as error:
-            raise InputError(
-                f"model.response uses {name}, which cannot be recorded ({error}). "
-                'Put the function in a file, and give "my_file.py:my_g".'
-            ) from error
-        self.digest.update(content)
-        self.record.append(f"# {name} = {' '.join(repr(value).split())[:200]}")
+            raise _unrecordable(original.__name__, error) from error
+        for owner in (one for one in original.__mro__[::-1] if not _is_installed(sys.modules.get(one.__module__))):
+            for name, value in vars(owner).items():
+                if _is_machinery(owner, name, value):
+                    continue
+                wrapper = type(value) if isinstance(value, property | staticmethod | classmethod) else None
+                inner = getattr(value, "fget", None) or value.__func__ if wrapper else value
+                if "__class__" in getattr(getattr(inner, "__code__", None), "co_freevars", ()):
+                    raise _unrecordable(f"{owner.__name__}.{name}", "it calls super()")
+                self.digest.update(name.encode())
+                frozen = self.freeze(inner, f"{owner.__name__}.{name}", ())
+                setattr(copy, name, wrapper(frozen) if wrapper else frozen)
         return copy
 
     def _module(self, module: types.ModuleType, attributes: tuple[str, ...]) -> types.ModuleType:
@@ -92,6 +137,9 @@ class _Freezer:
         code, codes = function.__code__, list(_with_inner(function.__code__))
         names = tuple(name for one in codes for name in one.co_names)
         for one in codes:
+            self.digest.update(
+                repr((one.co_argcount, one.co_kwonlyargcount, one.co_varnames, one.co_freevars)).encode()
+            )
             constants = [sorted(map(repr, c)) if isinstance(c, frozenset) else c for c in one.co_consts]
             self.digest.update(
                 one.co_code + repr((one.co_names, [c for c in constants if not inspect.iscode(c)])).encode()
@@ -113,6 +161,18 @@ class _Freezer:
             key: self.freeze(value, key, names) for key, value in (function.__kwdefaults__ or {}).items()
         } or None
         return copy
+
+
+def _is_machinery(owner: type, name: str, value: Any) -> bool:
+    """What Python itself puts in a class."""
+    is_slot = hasattr(value, "__set__") and not isinstance(value, property)
+    return is_slot or (name.startswith("_" if issubclass(owner, tuple) else "__") and name != "__call__")
+
+
+def _unrecordable(name: str, cause: object) -> InputError:
+    return InputError(
+        f'model.response: {name} cannot be recorded ({cause}). Put g in a file, and give "my_file.py:my_g".'
+    )
 
 
 def _with_inner(code: types.CodeType) -> Iterator[types.CodeType]:

@@ -1,6 +1,8 @@
 """The model objects that a case describes. Only here is code run that a case names."""
 
 import contextlib
+import functools
+import logging
 import threading
 import types
 from pathlib import Path
@@ -34,7 +36,7 @@ def response_code(case: Case) -> ResponseCode:
     if name in BUILT_IN_RESPONSES:
         return ResponseCode()
     code, _ = _users_response(name)
-    return ResponseCode(code.source, dict(code.files) or None) if code else ResponseCode(function_named(name).source)
+    return ResponseCode(code.source, dict(code.files)) if code else ResponseCode(function_named(name).source)
 
 
 def load_response(model: Model) -> Response:
@@ -59,7 +61,18 @@ def theory_of(case: Case, time: float = 0.0, response: Response | None = None) -
     """At the case's own density, which an initial file must have set already."""
     model = case.model_at(time)
     numbers = model.D0, model.a, model.b or 0.0, model.c or 0.0, model.R_s, model.R_l
-    return LinearTheory(*numbers, case.mean_density, case.domain.dim, response or load_response(model))
+    theory = LinearTheory(*numbers, case.mean_density, case.domain.dim, response or load_response(model))
+    at = (theory.density,) * 2 if theory.drive is None else (theory.drive,)
+    if not (theory.response.is_built_in or theory.response.is_smooth_at(*at)):
+        _warn_of_a_leap(theory.response.name)
+    return theory
+
+
+@functools.cache
+def _warn_of_a_leap(name: str) -> None:
+    logging.getLogger("twoscale_mpi").warning(
+        "%s leaps at the uniform state, so the linear theory's rates mean nothing", name
+    )
 
 
 def _users_response(name: str) -> tuple[UserCode | None, Response]:
@@ -88,4 +101,5 @@ def _load(name: str) -> tuple[UserCode | None, Response]:
     response = Response(name, users=UsersCurve(name, function, helpers, code.running))
     with contextlib.suppress(InputError):
         response(0.5)  # it may import or read more when it is called
+    code.stop_noting()
     return code, response

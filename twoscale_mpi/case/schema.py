@@ -19,6 +19,7 @@ MOST_FRAMES = 100_000
 MOST_OBSERVATIONS = 1_000_000
 MOST_CHANGES = 10_000
 MOST_RADII_ACROSS_BOX = 1e7
+_BUILT_IN = ", ".join(map(json.dumps, BUILT_IN_RESPONSES))
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -35,7 +36,7 @@ def _response(value: Any) -> Any:
     if _word(value) in BUILT_IN_RESPONSES:
         return _word(value)
     if not isinstance(value, str) or not (value.rpartition(":")[0].lower().endswith(".py") or is_function_name(value)):
-        raise ValueError(f'must be {", ".join(map(json.dumps, BUILT_IN_RESPONSES))} or "my_file.py:my_g"')
+        raise ValueError(f'must be {_BUILT_IN} or "my_file.py:my_g"')
     return value
 
 
@@ -70,7 +71,7 @@ class Model(Section):
     R_l: Length = Field(default=0.1, description="radius of the wider one: above R_s, at most half the box")
     response: Annotated[str, BeforeValidator(_response)] = Field(
         default="tanh",
-        description='"tanh", "ramp" (u clipped to [0, 1]), or "my_file.py:my_g" for g(u) or g(rho_s, rho_l)',
+        description=f'{_BUILT_IN}, or "my_file.py:my_g": g(u) or g(rho_s, rho_l)',
     )
     g_min: Real = Field(default=0.0, ge=0, le=1, description="a floor: g becomes g_min + (1 - g_min) g")
     g_max: Positive | None = Field(
@@ -122,7 +123,7 @@ class Continuum(Section):
         default=None, description="cells along each axis, or [nx, ny]; left out: chosen from L and R_s"
     )
     integrator: Annotated[str, _one_of(CONTINUUM_INTEGRATORS)] = Field(
-        default="adaptive", description='"adaptive", or "euler", the paper\'s'
+        default="adaptive", description=" or ".join(map(json.dumps, CONTINUUM_INTEGRATORS))
     )
     dt: Positive | None = Field(default=None, description="euler: the step; left out: a stable one")
     tolerance: Real | None = Field(

@@ -122,7 +122,7 @@ class Field:
         return float(self.slab.by_row(values[self.slab.own].sum(axis=1)).sum())
 
     def run_stages(self, stages: Floats) -> Floats:
-        """The change of rho, in `spare[0]`, while g drifts by `drift`. See `stencil` for the stages."""
+        """The change of rho while g drifts by `drift`, in `spare[0]` until the next call. See `stencil` for stages."""
         halo = self.slab.halo
         for array in self.spare:
             array.fill(0.0)

@@ -23,7 +23,7 @@ from twoscale_mpi.solver import Source
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.frame import Arrays, Frame
 from twoscale_mpi.storage.layout import Layout, folder_of, number_of
-from twoscale_mpi.storage.reader import choose_frame, open_run
+from twoscale_mpi.storage.reader import Run, choose_frame, open_run
 from twoscale_mpi.storage.state_file import MissingError, StateFile, row_ranges
 
 _MOST_VALUES_COPIED = 2**22  # a smaller file is read at once, so that its frame outlives it
@@ -128,7 +128,21 @@ def start_from(given: Frame | ArrayLike, case: Case, team: Team) -> tuple[Case, 
     return case.model_copy(update={"initial": Initial(kind="array", noise=case.initial.noise)}), Start(source, checksum)
 
 
-def _as_array(values: ArrayLike, name: str) -> NDArray[Any]:
+def _as_array(values: Any, name: str) -> NDArray[Any]:
+    if isinstance(values, str | os.PathLike | Run | Frame):
+        raise InputError(
+            f"{name} is a {type(values).__name__}, not an array. A run's frames are run[0], run[1]...; "
+            'to start from a file or a folder, set initial.kind = "file" and initial.path.'
+        )
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values. Remove those rows, or fill them.")
+    labels = {str(label).strip().lower(): label for label in getattr(values, "columns", ())}
+    if "x" in labels:  # a table: its columns go by name
+        values = np.column_stack([values[labels[axis]] for axis in "xy" if axis in labels])
+    elif not all(label.isdigit() for label in labels):
+        raise InputError(
+            f"{name} has the columns {', '.join(labels)}. Name the positions x and y, or give .to_numpy()."
+        )
     try:
         return np.asarray(values)
     except ValueError:
@@ -218,7 +232,7 @@ def load_frame(
         is_file, label, source = True, Path(path), _open(Path(path), sides, None, holds, None, team)
     else:
         is_file, label = False, Path("the array")
-        source = _Array(_as_array(path, "this"), label, sides, holds, None, team)
+        source = _Array(_as_array(path, "the data"), label, sides, holds, None, team)
     _check_values(source, label, sides, team)
     ((name, shape),) = source.shapes.items()
     team.log.info("read %s as %s of shape %s", label, name, shape)
@@ -234,6 +248,8 @@ def _open(
     if state := team.on_root(lambda: _frame_of_run(path, box, frame) if is_run(path) else None):
         state.verify(team)
         source = _OtherRun(state)
+    elif path.parent.name in ("frames", "checkpoints") and path.suffix == ".h5":
+        raise InputError(f"{path} is one file of a run. Give the run's folder, and choose the frame by its number.")
     elif path.suffix.lower() == ".npy":
         with team.together():
             source = _Array(NpyArray(path), path, box, holds, grid, team)

@@ -66,6 +66,12 @@ class Response:
             return (1.0 - self.g_min) * 4.0 * decay / (1.0 + decay) ** 2
         return _central_difference(self, drive, _DIFFERENCE * np.maximum(1.0, np.abs(drive)))
 
+    def is_smooth_at(self, *drives: float) -> bool:
+        """False where g leaps, so that it has no derivative."""
+        at, steps = np.array(drives), np.diag(_DIFFERENCE * np.maximum(1.0, np.abs(drives)))
+        near, far = (np.abs(self(*(at + n * steps).T) - self(*(at - n * steps).T)) for n in (1, 16))
+        return bool((near <= far / 2 + 1e-9 * self(*at)).all())
+
     def partials(self, density: float) -> tuple[float, float]:
         """Of g(rho_s, rho_l), by each argument, where both are `density`."""
         at, step = np.array(density), np.array(_DIFFERENCE * (density or 1.0))

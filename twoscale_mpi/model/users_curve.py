@@ -27,9 +27,7 @@ class UsersCurve:
         self, name: str, function: Function, helpers: Iterable[Function], running: Running = contextlib.nullcontext
     ) -> None:
         self._name, self._function, self._running = name, function, running
-        self.arguments = _count_arguments(function)
-        if self.arguments not in (1, 2):
-            raise InputError(f"{name} takes {self.arguments} arguments. It must take {_FORMS}.")
+        self.arguments = _count_arguments(name, function)
         loop = _over_u if self.arguments == 1 else _over_densities
         try:
             with running():
@@ -69,18 +67,30 @@ class UsersCurve:
         raise InputError(f"{found}. g must be finite and never negative; return max(g, 0.0), say.")
 
 
-def _count_arguments(function: Function) -> int:
-    """Those that it cannot do without."""
-    if inputs := getattr(function, "nin", None):  # a ufunc
-        return int(inputs)
+def _count_arguments(name: str, function: Function) -> int:
+    """Those that it cannot do without, unless their names say otherwise."""
     try:
-        parameters = inspect.signature(getattr(function, "py_func", function)).parameters.values()
+        inner = getattr(function, "py_func", None) or getattr(function, "pyfunc", function)
+        parameters = [] if hasattr(function, "nin") else list(inspect.signature(inner).parameters.values())
     except (TypeError, ValueError):
         return 1
     positional = [one for one in parameters if one.kind not in (one.KEYWORD_ONLY, one.VAR_KEYWORD)]
-    return sum(one.default is one.empty and one.kind != one.VAR_POSITIONAL for one in positional) or min(
-        len(positional), 1
+    names = [one.name.lower() for one in positional]
+    needed = sum(one.default is one.empty and one.kind != one.VAR_POSITIONAL for one in positional)
+    count: int = getattr(function, "nin", None) or (
+        2 if names[:2] == ["rho_s", "rho_l"] and needed < 2 else needed or min(len(names), 1)
     )
+    if count not in (1, 2):
+        raise InputError(f"{name} takes {count} arguments. It must take {_FORMS}.")
+    if count == 2 and (names[:1] in (["u"], ["rho_l"]) or names[1:2] == ["rho_s"]):
+        raise InputError(f"{name} takes ({', '.join(names[:2])}). It must take {_FORMS}, in that order.")
+    if count == 1 and names[:1] in (["rho_s"], ["rho_l"]):
+        logging.getLogger("twoscale_mpi").warning(
+            "%s takes one argument, so it is given the drive u, not %s. For densities, write g(rho_s, rho_l).",
+            name,
+            names[0],
+        )
+    return count
 
 
 def _over_u(function: Function) -> Callable[[Floats, Floats, float, Floats], int]:

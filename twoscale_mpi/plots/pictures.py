@@ -62,6 +62,8 @@ def picture(
     drawers["pairs"] = lambda axes: curves.draw_pair_correlation(axes, *pair_correlation(frame))
     if run is not None:
         table = run.table()
+        if what in series and what not in table:
+            raise InputError(f"{run.path} has not recorded {what}. It has {', '.join(table)}.")
         for name in series:
             drawers[name] = lambda axes, name=name: curves.draw_series(axes, table, name, run.case.change)  # type: ignore[misc]
     return draw_panels([drawers[name] for name in shown], into, size=(5.2, 4.2))

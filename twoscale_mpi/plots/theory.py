@@ -30,6 +30,8 @@ def theory_picture(
             add_legend(axes, draw_phases(axes, phase_diagram(case, x, y, time)))
         else:
             draw_growth(axes, theory_of(case, time))
+        if case.change:
+            axes.set_title(f"{axes.get_title()}, with the parameters of t = {time:g}".lstrip(", "))
 
     return draw_panels([draw], into, size=(7.5, 4.8))
 

@@ -1,6 +1,7 @@
 """observables.jsonl: one JSON object for each observation. A line counts once its newline is written."""
 
 import contextlib
+import itertools
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,12 @@ from twoscale_mpi.storage.files import exists, reading, writing
 
 
 def read_records(path: Path) -> Iterator[dict[str, Any]]:
+    """Of several in a row for one time, the last counts."""
+    for _, records in itertools.groupby(_lines(path), lambda record: record.get("time")):
+        yield list(records)[-1]
+
+
+def _lines(path: Path) -> Iterator[dict[str, Any]]:
     if not exists(path):
         return
     with reading(path), open(path, "rb") as file:

@@ -165,7 +165,6 @@ class StateFile:
                 raise ValueError("its header fails its checksum")
             header = json.loads(text)
             self._checksums = {name: file["crc32"][name][:].tolist() for name in header["columns"]}
-        self._text = text
         self.time: float = header["time"]
         self.step: int = header["step"]
         self.notes: dict[str, Any] = header["memory"]
@@ -174,7 +173,7 @@ class StateFile:
 
     def read(self, column: str, start: int, stop: int) -> NDArray[Any]:
         with self._open() as file:
-            if bytes(file["header"][()]) != self._text or file["crc32"][column][:].tolist() != self._checksums[column]:
+            if column not in file or file["crc32"][column][:].tolist() != self._checksums[column]:
                 raise RunError(f"{self.path} has been replaced since this frame was opened. Open the run again.")
             dataset = file[column]
             values = np.empty((stop - start, *dataset.shape[1:]), dataset.dtype)

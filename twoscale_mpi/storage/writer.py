@@ -42,7 +42,7 @@ class Writer:
         self.layout, self._team = Layout(team.broadcast(folder)), team
         self.lock = FolderLock(self.layout, team)
         self._moments: list[Moment] = []
-        self._last_observed = -math.inf
+        self.last_observed = -math.inf
         self._next_index_time = 0.0
         self._checkpointed: Moment | None = None
         self._header_texts: list[str] = []  # the last one written, and any whose writing failed since
@@ -134,7 +134,7 @@ class Writer:
                 (record["time"] for record in journal.read_records(layout.observables)), default=-math.inf
             )
 
-        self._moments, self._last_observed = self._team.on_root(on_root)
+        self._moments, self.last_observed = self._team.on_root(on_root)
 
     def first_frame(self) -> StateFile | None:
         """The state at t = 0, unless it has been deleted."""
@@ -150,11 +150,13 @@ class Writer:
         return bool(self._moments) and time <= self._moments[-1].time
 
     def has_observation(self, time: float) -> bool:
-        return time <= self._last_observed
+        return time <= self.last_observed
 
     def add_frame(self, snapshot: Snapshot) -> None:
-        write_state(self._team, self.layout.frame(len(self._moments)), snapshot, snapshot.columns)
-        self._moments.append(Moment(snapshot.time, snapshot.step))
+        """One at the last frame's time replaces it."""
+        number = len(self._moments) - self.has_frame(snapshot.time)
+        write_state(self._team, self.layout.frame(number), snapshot, snapshot.columns)
+        self._moments[number:] = [Moment(snapshot.time, snapshot.step)]
 
         def on_root() -> None:
             # The index costs more with each frame, so a rush of frames is indexed in batches.
@@ -166,7 +168,7 @@ class Writer:
 
     def add_observation(self, record: dict[str, Any]) -> None:
         self._team.on_root(lambda: journal.append_record(self.layout.observables, record))
-        self._last_observed = record["time"]
+        self.last_observed = record["time"]
 
     def add_checkpoint(self, snapshot: Snapshot) -> None:
         if (moment := Moment(snapshot.time, snapshot.step)) == self._checkpointed:
