@@ -9,7 +9,8 @@ SBATCH_OPTIONS=()
 # module load python/3.11 openmpi hdf5-parallel fftw
 
 # How a job starts its ranks. `srun --mpi=list` shows the choices; MPICH and Intel MPI want pmi2.
-LAUNCH=(srun --mpi=pmix)
+# Without --kill-on-bad-exit, a job that has lost a rank may wait for it until its time is up.
+LAUNCH=(srun --mpi=pmix --kill-on-bad-exit=1)
 
 # The program. With a pip installation, use: (twoscale)
 PROGRAM=("$TWOSCALE_ROOT/.venv/bin/python" -m twoscale_mpi)
@@ -24,10 +25,16 @@ twoscale() {
 
 # The same, but a run that stops early, with status 75, puts its job back in the queue.
 twoscale_until_done() {
-    local status=0
+    local status=0 cancelled=0 record
     trap : USR1 # meant for the ranks; it must not end this shell
-    twoscale "$@" || status=$?
-    if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < MOST_REQUEUES)); then
+    trap cancelled=1 TERM
+    # Once a rank has left with 75, srun kills the rest and reports that instead. So rank 0 records the status,
+    # in a folder that its node can see too.
+    record=$(mktemp "$PWD/.twoscale-status.XXXXXX" 2>/dev/null || mktemp)
+    "${LAUNCH[@]}" /usr/bin/env TWOSCALE_STATUS_FILE="$record" "${PROGRAM[@]}" "$@" || status=$?
+    [[ ! -s $record ]] || status=$(<"$record")
+    rm -f "$record"
+    if ((status == 75 && !cancelled && ${SLURM_RESTART_COUNT:-0} < MOST_REQUEUES)); then
         # An array's last task has the id of the whole array, so a task is named by its index.
         local job=$SLURM_JOB_ID
         [[ -z ${SLURM_ARRAY_TASK_ID:-} ]] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID

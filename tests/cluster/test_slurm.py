@@ -2,12 +2,17 @@
 
 import csv
 import os
+import pty
 import re
+import shlex
+import shutil
+import signal
 import socket
 import subprocess
 import time
 
 import pytest
+from launching import ENDLESS, rank_1_leaves_late
 from support import ROOT, assert_same_run, execute, flags, small_case, started
 
 import twoscale_mpi as ts
@@ -28,6 +33,8 @@ SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 ReturnToService=2
+KillOnBadExit={kill}
+KillWait=10
 StateSaveLocation={folder}
 SlurmdSpoolDir={folder}
 SlurmctldPidFile={folder}/control.pid
@@ -47,12 +54,12 @@ def until(condition, seconds=600):
     return found
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _slurm(tmp_path_factory):
+@pytest.fixture(scope="module", autouse=True, params=[0, 1], ids=["KillOnBadExit=0", "KillOnBadExit=1"])
+def _slurm(request, tmp_path_factory):
     assert execute(["ip", "-o", "link", "show", "up"]).stdout.count("\n") == 1, "start these with run/slurm-tests"
     assert socket.gethostname() == "localhost"
     folder = tmp_path_factory.mktemp("slurm")
-    (folder / "slurm.conf").write_text(SETTINGS.format(folder=folder))
+    (folder / "slurm.conf").write_text(SETTINGS.format(folder=folder, kill=request.param))
     os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with started(["slurmctld", "-D"], **quiet), started(["slurmd", "-D"], **quiet):
@@ -60,12 +67,50 @@ def _slurm(tmp_path_factory):
         yield
 
 
-def submit(folder, *words):
-    words = [ROOT / "slurm" / word if str(word).endswith(".sbatch") else word for word in words]
-    return execute([ROOT / "slurm/submit", "--parsable", *words], cwd=folder).stdout.strip()
+@pytest.fixture(autouse=True)
+def _leave_no_job(_slurm):
+    yield
+    for job in execute(["squeue", "-h", "-o", "%A"]).stdout.split():
+        execute(["scancel", job], expect=None)
+    until(lambda: not execute(["squeue", "-h"]).stdout, 90)
 
 
-def outcome(job):
+def submit(folder, *words, scripts=ROOT / "slurm", env=None):
+    words = [scripts / word if str(word).endswith(".sbatch") else word for word in words]
+    return execute([scripts / "submit", "--parsable", *words], cwd=folder, env=env).stdout.strip()
+
+
+def mpich():
+    """The environment in which this checkout's Python loads the MPICH that run/slurm-tests has fetched."""
+    prefix = ROOT / "build/slurm-tests"
+    (packages,) = prefix.glob("lib/*/site-packages")
+    return {
+        "PYTHONPATH": str(packages),
+        "MPI4PY_LIBMPI": str(prefix / "lib/libmpi.so.12"),
+        "MPIR_CVAR_CH4_NETMOD": "ofi",  # over UCX, the wheel now and then fails to start
+    }
+
+
+def site_with(plugin, folder, env=None):
+    """What `submit` needs, for a site that has edited site.sh to use this plugin of srun's."""
+    shutil.copytree(ROOT / "slurm", folder / "slurm")
+    (folder / ".venv").symlink_to(ROOT / ".venv")
+    site = folder / "slurm/site.sh"
+    site.write_text(site.read_text().replace("--mpi=pmix", f"--mpi={plugin}"))
+    mine, others = mpich() if plugin == "pmi2" else {}, env or {}
+    path = os.pathsep.join(one["PYTHONPATH"] for one in (mine, others) if "PYTHONPATH" in one)
+    return {"scripts": folder / "slurm", "env": mine | others | {"PYTHONPATH": path}}
+
+
+def start_endless(folder, plugin, env=None):
+    job = submit(folder, "--ntasks=2", "production.sbatch", *ENDLESS, "--out", "run", **site_with(plugin, folder, env))
+    frame = folder / "run/frames/frame-000001.h5"
+    until(lambda: frame.exists() or not execute(["squeue", "-h"]).stdout, 180)
+    assert frame.exists(), (folder / f"slurm-{job}.out").read_text()
+    return job
+
+
+def outcome(job, seconds=600):
     """Waits for the job, or all of an array. Returns the states, and the number of requeues."""
 
     def is_over():
@@ -75,7 +120,7 @@ def outcome(job):
                 execute(["scontrol", "update", f"JobId={line.split()[0]}", "StartTime=now"], expect=None)
         return not execute(["squeue", "-h"]).stdout
 
-    until(is_over)
+    until(is_over, seconds)
     about = execute(["scontrol", "show", "job", job]).stdout
     return set(re.findall(r"JobState=(\w+)", about)), sum(map(int, re.findall(r"Restarts=(\d+)", about)))
 
@@ -95,6 +140,53 @@ def test_a_signalled_job_requeues_and_ends_with_the_uninterrupted_result(tmp_pat
     assert all(text in log for text in ("stopped by SIGUSR1", "resuming at", "2 ranks"))
     ts.Simulation(small_case(changes), tmp_path / "straight").run()
     assert_same_run(tmp_path / "run", tmp_path / "straight")
+
+
+@pytest.mark.parametrize("plugin", ["pmix", "pmi2"])
+def test_a_job_requeues_though_a_rank_leaves_late(tmp_path, plugin):
+    job = start_endless(tmp_path, plugin, rank_1_leaves_late(tmp_path))
+    execute(["scancel", "--signal=USR1", job])
+    until(lambda: "RUNNING" not in execute(["squeue", "-h", "-o", "%T"]).stdout, 60)
+    assert "Restarts=1" in execute(["scontrol", "show", "job", job]).stdout, (tmp_path / f"slurm-{job}.out").read_text()
+    assert not list(tmp_path.glob(".twoscale-status*"))
+
+
+@pytest.mark.parametrize("plugin", ["pmix", "pmi2"])
+def test_a_killed_rank_ends_the_job(tmp_path, plugin):
+    job = start_endless(tmp_path, plugin)
+    tasks = [line.split() for line in execute(["scontrol", "listpids", f"{job}.0"]).stdout.splitlines()]
+    (rank_1,) = (int(task[0]) for task in tasks if task[-1] == "1")
+    os.kill(rank_1, signal.SIGKILL)
+    assert outcome(job, 60) == ({"FAILED"}, 0)
+
+
+def test_a_cancelled_job_stays_cancelled(tmp_path):
+    job = start_endless(tmp_path, "pmix")
+    execute(["scancel", job])
+    assert outcome(job, 60) == ({"CANCELLED"}, 0)
+    assert not list(tmp_path.glob(".twoscale-status*"))
+
+
+@pytest.mark.parametrize("plugin", ["pmix", "none"])
+def test_a_command_in_an_interactive_shell_of_two_tasks(tmp_path, plugin):
+    command = shlex.join(["timeout", "-s", "KILL", "60", str(ROOT / ".venv/bin/twoscale"), "run", *flags()])
+    typed = (
+        f"{command} --out refused >refused.log 2>&1; echo $? >statuses\n"
+        f"TWOSCALE_NO_MPI=1 {command} --out alone >alone.log 2>&1; echo $? >>statuses; exit\n"
+    )
+    keyboard, terminal = pty.openpty()
+    shell = ["srun", f"--mpi={plugin}", "-n", 2, "--pty", "bash", "--norc"]
+    with open(keyboard, "r+b", 0) as ours, open(terminal, "r+b", 0) as its:
+        os.set_blocking(keyboard, False)
+        with started(shell, cwd=tmp_path, stdin=its, stdout=its, stderr=its, env={"PS1": "ready>"}) as process:
+            until(lambda: b"ready>" in (ours.read() or b""), 60)
+            ours.write(typed.encode())
+            until(lambda: (ours.read(), process.poll() is not None)[1], 180)
+    refusal = (tmp_path / "refused.log").read_text()
+    assert (tmp_path / "statuses").read_text().split() == ["1", "0"], refusal
+    assert refusal.count("TWOSCALE_NO_MPI=1") == 1
+    assert not (tmp_path / "refused").exists()
+    assert "1 rank" in (tmp_path / "alone.log").read_text()
 
 
 def test_a_sweep_array(tmp_path):
