@@ -32,7 +32,12 @@ twoscale_until_done() {
     # in a folder that its node can see too.
     record=$(mktemp "$PWD/.twoscale-status.XXXXXX" 2>/dev/null || mktemp)
     "${LAUNCH[@]}" /usr/bin/env TWOSCALE_STATUS_FILE="$record" "${PROGRAM[@]}" "$@" || status=$?
-    [[ ! -s $record ]] || status=$(<"$record")
+    if [[ -s $record ]]; then
+        status=$(<"$record")
+    elif ((status == 0)); then # as srun may say of tasks that it could not launch
+        echo "the run recorded no status, so it did not finish. Mend the error above, and submit it again." >&2
+        status=1
+    fi
     rm -f "$record"
     if ((status == 75 && !cancelled && ${SLURM_RESTART_COUNT:-0} < MOST_REQUEUES)); then
         # An array's last task has the id of the whole array, so a task is named by its index.

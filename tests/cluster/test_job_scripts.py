@@ -9,8 +9,8 @@ from support import ROOT, execute, flags
 
 @pytest.mark.parametrize(
     ("words", "of_srun", "status"),
-    [(["--walltime", "0.001s"], 143, 75), ([], 143, 0), (["--set", "model.Rs=1"], 2, 2)],
-    ids=["stopped", "finished", "refused"],
+    [(["--walltime", "0.001s"], 143, 75), ([], 143, 0), (["--set", "model.Rs=1"], 2, 2), (["--help"], 0, 1)],
+    ids=["stopped", "finished", "refused", "never ran"],
 )
 def test_the_job_requeues_on_what_the_run_recorded(tmp_path, words, of_srun, status):
     (tmp_path / "slurm").symlink_to(ROOT / "slurm")

@@ -80,14 +80,14 @@ def submit(folder, *words, scripts=ROOT / "slurm", env=None):
     return execute([scripts / "submit", "--parsable", *words], cwd=folder, env=env).stdout.strip()
 
 
-def mpich():
-    """The environment in which this checkout's Python loads the MPICH that run/slurm-tests has fetched."""
+def intel_mpi():
+    """The environment in which this checkout's Python loads the MPI that run/slurm-tests has fetched."""
     prefix = ROOT / "build/slurm-tests"
     (packages,) = prefix.glob("lib/*/site-packages")
     return {
         "PYTHONPATH": str(packages),
         "MPI4PY_LIBMPI": str(prefix / "lib/libmpi.so.12"),
-        "MPIR_CVAR_CH4_NETMOD": "ofi",  # over UCX, the wheel now and then fails to start
+        "I_MPI_FABRICS": "shm",
     }
 
 
@@ -97,7 +97,7 @@ def site_with(plugin, folder, env=None):
     (folder / ".venv").symlink_to(ROOT / ".venv")
     site = folder / "slurm/site.sh"
     site.write_text(site.read_text().replace("--mpi=pmix", f"--mpi={plugin}"))
-    mine, others = mpich() if plugin == "pmi2" else {}, env or {}
+    mine, others = intel_mpi() if plugin == "pmi2" else {}, env or {}
     path = os.pathsep.join(one["PYTHONPATH"] for one in (mine, others) if "PYTHONPATH" in one)
     return {"scripts": folder / "slurm", "env": mine | others | {"PYTHONPATH": path}}
 
@@ -116,7 +116,7 @@ def outcome(job, seconds=600):
     def is_over():
         for line in execute(["squeue", "-h", "-r", "-t", "PD", "-o", "%i %r"]).stdout.splitlines():
             if line.endswith("BeginTime"):
-                time.sleep(2)  # a requeued job waits two minutes; a node refuses one that is back within a second
+                time.sleep(6)  # a requeued job waits two minutes; a node refuses one whose last step is still there
                 execute(["scontrol", "update", f"JobId={line.split()[0]}", "StartTime=now"], expect=None)
         return not execute(["squeue", "-h"]).stdout
 
