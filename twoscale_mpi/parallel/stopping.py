@@ -25,7 +25,9 @@ def _handled_by(handlers: dict[signal.Signals, Any], restore: bool = True) -> It
 
 def terminable() -> contextlib.AbstractContextManager[None]:
     """TERM ends the process in this block. Python's handlers cannot run while a library call waits."""
-    return _handled_by({signal.SIGTERM: signal.SIG_DFL})
+    # USR1's handler is set again afterwards: Intel MPI takes the signal for news of a dead rank, and fails under srun.
+    usr1 = signal.getsignal(signal.SIGUSR1)
+    return _handled_by({signal.SIGTERM: signal.SIG_DFL} | ({} if usr1 is None else {signal.SIGUSR1: usr1}))
 
 
 class StopRequest:
