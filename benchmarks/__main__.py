@@ -7,13 +7,21 @@ import sys
 USUAL = {
     "peers": "particles:against_peers",
     "sizes": "particles:density_and_size",
+    "jumps": "jumps:targets",
     "continuum": "continuum:against_py_pde",
     "continuum-errors": "continuum:errors",
     "ranks": "whole_jobs:two_ranks",
     "memory": "whole_jobs:memory",
     "launch": "whole_jobs:launch",
 }
-ON_REQUEST = {"large": "whole_jobs:large_run", "grid": "accuracy:grid", "seeds": "accuracy:seeds"}
+ON_REQUEST = {
+    "large": "whole_jobs:large_run",
+    "grid": "accuracy:grid",
+    "seeds": "accuracy:seeds",
+    "release": "releases:against_a_commit",
+    "dt": "convergence:in_dt",
+    "window": "convergence:in_the_window",
+}
 
 names = sys.argv[1:] or list(USUAL)
 known = USUAL | ON_REQUEST

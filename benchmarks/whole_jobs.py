@@ -24,7 +24,7 @@ def _launch(ranks: int, *words: str) -> str:
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=True, timeout=3000).stdout
 
 
-def _in_a_job(ranks: int, task: str, *arguments: Any) -> Any:
+def in_a_job(ranks: int, task: str, *arguments: Any) -> Any:
     return json.loads(_launch(ranks, "-m", __name__, task, json.dumps(arguments)).splitlines()[-1])
 
 
@@ -50,11 +50,11 @@ def two_ranks() -> Table:
             "the same, all starting at x < L / 4": ("homogeneous", quarter, 0.3, 6.3),
             "continuum `spots`, 2048 x 2048, t = 0 to 1": ("spots", {"solver": "continuum", "domain.L": 8}, 0.001, 1),
         }.items():
-            one, two = np.min([[_in_a_job(ranks, "time", *task) for ranks in (1, 2)] for _ in range(2)], axis=0)
+            one, two = np.min([[in_a_job(ranks, "time", *task) for ranks in (1, 2)] for _ in range(2)], axis=0)
             yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{one / two / 2:.0%}"
 
 
-def _run_words(settings: dict[str, Any], folder: str) -> list[str]:
+def run_words(settings: dict[str, Any], folder: str) -> list[str]:
     changes = {"seed": 1, "output.times": []} | settings
     return ["run", "spots", *(f"--set={key}={value}" for key, value in changes.items()), "--out", folder, "--resume"]
 
@@ -75,11 +75,11 @@ def memory() -> Table:
         ("`run`, 4096 x 4096 cells", 2, 4096**2, {"solver": "continuum", "domain.L": 16, "time.end": 0.02}),
     ):
         with tempfile.TemporaryDirectory() as folder:
-            _in_a_job(1, "peak", *_run_words(settings | {"domain.L": 0.5, "domain.N": 2500}, f"{folder}/compile"))
-            jobs = [(name, ranks, _run_words(settings, f"{folder}/run"))]
+            in_a_job(1, "peak", *run_words(settings | {"domain.L": 0.5, "domain.N": 2500}, f"{folder}/compile"))
+            jobs = [(name, ranks, run_words(settings, f"{folder}/run"))]
             jobs += [("`plot` of that, with its analysis", 1, ["plot", f"{folder}/run"])] * (ranks == 2)
             for label, count, words in jobs:
-                peaks = _in_a_job(count, "peak", *words)
+                peaks = in_a_job(count, "peak", *words)
                 yield label, str(count), " + ".join(f"{peak / 1e6:.0f}" for peak in peaks), f"{sum(peaks) / items:.0f}"
 
 
@@ -90,7 +90,7 @@ def launch() -> Table:
     def once(ranks: int, solver: str) -> float:
         with tempfile.TemporaryDirectory() as folder:
             started = time.time()
-            words = _run_words({"solver": solver, "time.end": 0.1 if solver == "particles" else 1e-4}, folder)
+            words = run_words({"solver": solver, "time.end": 0.1 if solver == "particles" else 1e-4}, folder)
             _launch(ranks, "-m", "twoscale_mpi", *words)
             return min(path.stat().st_mtime for path in Path(folder).glob("checkpoints/*")) - started
 
@@ -104,7 +104,7 @@ def large_run() -> Table:
     with tempfile.TemporaryDirectory() as folder:
         for name, end in (("5 steps, with output", 0.5), ("resumed for 5 more", 1.0)):
             started = time.perf_counter()
-            peaks = _in_a_job(2, "peak", *_run_words(_particles(3e7, end), folder))
+            peaks = in_a_job(2, "peak", *run_words(_particles(3e7, end), folder))
             took, phases = (
                 time.perf_counter() - started,
                 json.loads(Path(folder, "run.json").read_text())["jobs"][-1]["phases"],

@@ -14,6 +14,8 @@ from twoscale_mpi.names import PICTURES
 
 METHODS = {
     "particles": {},
+    "jumps": {"particles.integrator": "jumps", "particles.strips": 2},
+    "jumps in one strip": {"particles.integrator": "jumps"},
     "adaptive": {"solver": "continuum"},
     "euler": {"solver": "continuum", "continuum.integrator": "euler"},
 }
@@ -36,6 +38,9 @@ def test_looking_saves_nothing_and_changes_nothing(case, tmp_path):
     simulation.run()
     assert_same_run(tmp_path / "straight", tmp_path / "watched")
     for time, frame in zip(TIMES, seen, strict=False):
+        assert_same_frame(frame, next(ts.Simulation(case).frames([time])))
+        if case.has_jumps and time % 1:
+            continue  # stopping there would shorten a window, and so change its noise
         stopped = ts.Simulation(case)
         stopped.run(time)
         assert_same_frame(frame, stopped.frame())

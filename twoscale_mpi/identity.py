@@ -21,6 +21,8 @@ _FREE_TO_CHANGE = ("time.end", "output.", "change")
 _CHOSEN_IF_LEFT_OUT = (
     "seed",
     "time.dt",
+    "particles.window",
+    "particles.strips",
     "initial.noise",
     "initial.frame",
     "continuum.cells",

@@ -133,7 +133,7 @@ class Loop:
         with self._working():
             self._extend(until, saves_end=True)
             last = [self._nearest(until)]
-            solver.end_detour(is_kept=last == [solver.time])
+            solver.end_detour()
             saving = [Entry(last, self._recorder.observe), Entry(last, self._recorder.save_frame)]
             stopped_by = self._travel(last[0], [*self._entries, *saving], stop, report)
             self._recorder.checkpoint()
@@ -148,7 +148,7 @@ class Loop:
         with self._working(keeps_folder=True):
             self._extend(last, saves_end=False)
             if when > self.solver.time:
-                self.solver.end_detour(is_kept=False)
+                self.solver.end_detour()
             stopped_by = self._travel(when, self._entries, stop, None)
             self.solver.check_conservation()
             return stopped_by
@@ -172,9 +172,9 @@ class Loop:
         for warning in (warning for warning in after.said if warning not in before.said):
             self.team.log.warning(warning)
         with self._working():
-            self.solver.end_detour(is_kept=True)
+            self.solver.end_detour()
             self._set_case(case, self._saves_end)
-            self._apply_changes()
+            self._travel(now, self._entries, StopRequest(), None)
 
     def checked_time(self, when: float, name: str) -> float:
         self.refuse_if_unusable()
@@ -235,7 +235,7 @@ class Loop:
             event = min(entry.next_after(solver.time) for entry in entries)
             started, first_step = time.monotonic(), solver.step
             with self._stepping():
-                solver.advance(min(event, until), steps, is_detour=until < event)
+                solver.advance(min(event, until), steps, beyond=event if until < event else None)
             took = time.monotonic() - started
             self._act(entries)
             if report:

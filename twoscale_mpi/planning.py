@@ -21,12 +21,16 @@ from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Header
 
 INTERPRETER_BYTES = 200 * 10**6
-_SOLVERS = {"particles": "particles.steps.solver:ParticleSolver", "continuum": "continuum.solver:ContinuumSolver"}
+_SOLVERS = {
+    "steps": "particles.steps.solver:StepSolver",
+    "jumps": "particles.jumps.solver:JumpSolver",
+    "continuum": "continuum.solver:ContinuumSolver",
+}
 
 
 @numba_failures()
 def solver_class(case: Case) -> type[Solver]:
-    module, _, name = _SOLVERS[case.solver].partition(":")
+    module, _, name = _SOLVERS[case.particles.integrator if case.kind.is_discrete else case.solver].partition(":")
     solver: type[Solver] = getattr(import_module(f"twoscale_mpi.{module}"), name)
     return solver
 

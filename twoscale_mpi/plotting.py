@@ -33,7 +33,8 @@ def plot(
     Args:
         subject: A `Frame`; a `Run` or its folder; a `Case`; or what `open_sweep` gives.
         what: Of a frame or a run: "overview" (the default), "state", "density", "mobility", "structure", "pairs" or
-            "profile". Of a run also "series", or the name of an observable, such as "msd"; these mark its changes.
+            "profile". Of a run also "series", "coarsening", or
+            the name of an observable, such as "msd"; these mark its changes.
             Of a case or a run: "growth" (a case's default) or "phases". Of a sweep: "phases".
         ax: Matplotlib axes to draw in. A picture of several panels takes as many, or divides the place of one.
         time: Of a run: the frame nearest to it; by default the last. For the theory: the parameters at that

@@ -25,7 +25,7 @@ from twoscale_mpi.storage.frame import Arrays, Frame
 class Simulation:
     """A run of either solver. Under MPI every rank makes the same calls.
 
-    In a step, every organism moves with the mobility that it had at the step's start; then the neighbours are
+    In a fixed step, every organism moves with the mobility that it had at the step's start; then the neighbours are
     counted, and the mobilities set anew. At a time for which something is scheduled, a change of parameters comes
     first, then the observables, then the saved frame, and last your own look. Times are in the case's unit.
 

@@ -84,15 +84,16 @@ class Solver(Protocol):
     def __init__(self, case: Case, team: Team, timers: Timers, source: Source | None) -> None:
         """Starts from the case's initial condition, which may be `source`; or resumes a stored `source` exactly."""
 
-    def advance(self, until: float, most_steps: int, is_detour: bool = False) -> None:
+    def advance(self, until: float, most_steps: int, beyond: float | None = None) -> None:
         """Stops exactly at `until`, or after `most_steps`; where it pauses must not change the result.
 
-        `until` is from `schedule.nearest_time_of`. Time may pass without a step. If landing on `until` would bend the
-        solver's path, `is_detour` makes it keep the last state from before the bend, for `end_detour`.
+        `until` is from `schedule.nearest_time_of`. Time may pass without a step. With `beyond`, the next time that
+        is scheduled, `until` is only for a look. A solver whose path depends on where it stops then takes a detour:
+        it keeps the last state that is on its way to any later time, for `end_detour`.
         """
 
-    def end_detour(self, is_kept: bool) -> None:
-        """Makes a detour part of the path, or goes back to where it began. Does nothing if there is none."""
+    def end_detour(self) -> None:
+        """Goes back to where the detour began, if there is one."""
 
     def set_model(self, model: Model) -> None:
         """D0, a, b, c and g_min, from now on."""

@@ -9,15 +9,22 @@ from support import PROGRAM, assert_same_run, flags, kill_all, small_case, start
 import twoscale_mpi as ts
 from twoscale_mpi.parallel.fftw import has_fftw
 
+METHODS = {
+    "steps": {},
+    "jumps": {"particles.integrator": "jumps", "particles.strips": 4},
+    "continuum": {"solver": "continuum"},
+}
+
 
 @pytest.mark.parametrize("kills", [4, pytest.param(60, marks=pytest.mark.slow)])
-def test_kills_lose_nothing(tmp_path, solver, kills):
-    changes = {"solver": solver, "time.end": 6.0 * kills, "output.every": 0.5, "output.observe_every": 0.2}
+@pytest.mark.parametrize("method", METHODS)
+def test_kills_lose_nothing(tmp_path, method, kills):
+    changes = METHODS[method] | {"time.end": 6.0 * kills, "output.every": 0.5, "output.observe_every": 0.2}
     folder, chance = tmp_path / "killed", random.Random(kills)
     line = ["run", *flags(changes | {"output.checkpoint_seconds": 0.01}), "--out", folder, "--resume"]
     finished, during_writes = {}, 0
     for kill in range(kills):
-        ranks = kill % 3 + 1 if solver == "particles" or has_fftw() else 1
+        ranks = kill % 3 + 1 if method != "continuum" or has_fftw() else 1
         with started([*PROGRAM, *line], ranks) as process:
             while f"{ranks} rank" not in (said := process.stderr.readline()):
                 assert said, "the job ended before it started"

@@ -9,8 +9,9 @@ from twoscale_mpi.numerics import jit
 
 USE_A_KERNEL = (
     "from twoscale_mpi.parallel.launch import world; team = world();"
-    "from twoscale_mpi.model import curves, response as r;"
-    "assert r.Response('tanh')(0.5) == 0.5; compiled = int(team.sum(len(curves.tanh.stats.cache_misses)));"
+    "from twoscale_mpi.model import response as r;"
+    "assert r.Response('tanh')(0.5) == 0.5;"
+    "compiled = int(team.sum(len(r._built_in_loop('tanh').stats.cache_misses)));"
     "team.is_root and print(compiled)"
 )
 

@@ -103,6 +103,42 @@ def test_recorded_values_at_t_200(dt, other_dt, seeds):
     assert not agrees(ours, *RECORDED[other_dt], 8)
 
 
+def plain_jumps(case, seed):
+    """Gillespie's method with every rate worked out anew at each jump."""
+    model, side, random = case.model, case.domain.box[0], np.random.default_rng(seed)
+    places = side * random.random((2, round(1e4 * side**2)))
+    counts, time = plain_counts(*places, side, (model.R_s, model.R_l)), 0.0
+
+    def within(i):
+        offsets = abs(places - places[:, i, None])
+        return np.square(np.minimum(offsets, side - offsets)).sum(axis=0) <= [[model.R_s**2], [model.R_l**2]]
+
+    while True:
+        rates = np.cumsum(plain_g(*counts, model)) / case.time.dt
+        if (time := time + random.exponential(1 / rates[-1])) > case.time.end:
+            return measures(places.T, side, model)
+        i = np.searchsorted(rates, rates[-1] * random.random())
+        counts -= within(i)
+        places[:, i] = (places[:, i] + np.sqrt(2 * model.D0 * case.time.dt) * random.standard_normal(2)) % side
+        counts += (now := within(i))
+        counts[:, i] = now.sum(axis=1)
+
+
+@pytest.mark.slow
+def test_jumps_make_the_patterns_of_a_plain_twin():
+    """With and without cuts. False alarms: at most 2 in 100."""
+    jumps = {"particles.integrator": "jumps", "output.times": [], "model.R_l": 0.08, "model.R_s": 0.04}
+    case = ts.load_case("spots", jumps | {"domain.L": 0.32, "time.dt": 0.4, "time.end": 1e5})
+    twin = np.array([plain_jumps(case, seed) for seed in range(10)])
+    reference = twin.mean(axis=0), stats.sem(twin), len(twin)
+    for changes, expected in (
+        ({"particles.strips": 1}, True),
+        ({"particles.strips": 2}, True),
+        ({"time.end": 1e4}, False),
+    ):
+        assert agrees(measured(ts.load_case(case, changes), range(1, 25)), *reference) == expected
+
+
 def test_noisy_results_get_no_more_room():
     means, errors = RECORDED[1.0]
     assert not agrees(np.multiply(means, [[0.6], [1.5]] * 4), means, errors, 8)

@@ -13,6 +13,7 @@ from twoscale_mpi.analysis.patch import Patch, patch_of, shell_volumes
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame, grid_of, points_of
 
 _ROUNDEST = 1.35  # the ratio of the axes up to which a cluster counts as round
@@ -180,7 +181,11 @@ def radial_profile(frame: Frame, clusters: Clusters | None = None) -> Profile | 
         >>> ts.radial_profile(ts.open_run("runs/spots")[-1]).hollowness > 0.5
         True
     """
-    clusters = find_clusters(frame) if clusters is None else clusters
+    return profile_of(frame, find_clusters(frame) if clusters is None else clusters, Team())
+
+
+def profile_of(frame: Frame, clusters: Clusters, team: Team) -> Profile | None:
+    """Collective. Each rank's frame has its share of the rows."""
     is_round = (clusters.elongations <= _ROUNDEST) & ~clusters.spans_box & ~clusters.is_cut
     chosen = np.flatnonzero(is_round & (clusters.radii > 1e-3 * frame.R_s))
     chosen = chosen[np.argsort(clusters.centres[chosen, 0])[:_MOST_IN_PROFILE]]
@@ -198,6 +203,7 @@ def radial_profile(frame: Frame, clusters: Clusters | None = None) -> Profile | 
         scaled = distance[found] / radii[owner[found]]
         mass += np.histogram(scaled, edges, weights=weights[near][found])[0]
         cells += np.histogram(scaled, edges)[0]
+    mass, cells = team.sum([mass, cells])
     volume = shell_volumes(edges, dim) * np.sum(radii**dim)
     if grid := grid_of(frame):  # a thin shell holds more or fewer cells than its share
         volume = cells * frame.geometry.volume / math.prod(grid)

@@ -4,7 +4,7 @@ To add a number, write a function with `@observable`. It is then recorded, tabul
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,11 +17,26 @@ from twoscale_mpi.kinds import DENSITY, PARTICLES, Kind
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Snapshot, Source
+from twoscale_mpi.storage.frame import Arrays, Frame
 from twoscale_mpi.storage.state_file import row_ranges
 
 # The median of g comes from a histogram of log10 g, so it is good to about 1%.
-_LOWEST_LOG, _HIGHEST_LOG, _BINS_PER_DECADE = -60, 4, 100
+_LOWEST_LOG, _HIGHEST_LOG, _BINS_PER_DECADE = -300, 4, 100
 _BY_SHELL = ("power", "amplitude", "k_weighted")
+
+
+class _OwnRows(Frame):
+    """A frame whose chunks are only this rank's rows."""
+
+    def __init__(self, now: "Observed") -> None:
+        name, case = now.case.kind.column, now.case
+        whole = np.broadcast_to(0.0, now.snapshot.columns[name].shape)  # takes no memory
+        super().__init__(Arrays({name: whole}), case.domain.box, case.model.R_s)
+        self._first, self._rows = now.snapshot.block[0], now.state
+
+    def chunks(self, name: str) -> Iterator[tuple[int, NDArray[Any]]]:
+        ranges = row_ranges(self.kind.chunk_shape(self._rows.shape), 0, len(self._rows))
+        return ((self._first + start, self._rows[start:stop]) for start, stop in ranges)
 
 
 class Observed:
@@ -42,6 +57,22 @@ class Observed:
     @cached_property
     def structure(self) -> Structure:
         return modes_of(self.case).measure([(self.snapshot.block[0], self.state)], self.team)
+
+    @cached_property
+    def shapes(self) -> tuple[int | None, float | None]:
+        """The number of clusters and their hollowness, as `analyze` finds them; None where it sees only a corner."""
+        from twoscale_mpi.analysis.clusters import clusters_in, profile_of  # SciPy is slow to import
+        from twoscale_mpi.analysis.patch import patch_of
+        from twoscale_mpi.analysis.pattern import classify
+
+        frame = _OwnRows(self)
+        if not all((patch := patch_of(frame, self.team)).is_periodic):
+            return None, None
+        found = clusters_in(patch, frame.R_s)
+        if classify(patch, found, self.structure.peak().spacing, frame.kind.is_discrete).label == "homogeneous":
+            return 0, None
+        profile = profile_of(frame, found, self.team)
+        return len(found), profile.hollowness if profile else None
 
     @cached_property
     def mean_density(self) -> float:
@@ -73,16 +104,19 @@ class Observable(NamedTuple):
     measure: Measure
     label: str  # for a plot's axis
     only: Kind | None
+    is_wanted: Callable[[Case], bool]
 
 
 OBSERVABLES: dict[str, Observable] = {}
 
 
-def observable(label: str, only: Kind | None = None) -> Callable[[Measure], Measure]:
+def observable(
+    label: str, only: Kind | None = None, when: Callable[[Case], bool] = lambda _: True
+) -> Callable[[Measure], Measure]:
     """Records the function's result under its name. It runs on every rank, and must return the same on each."""
 
     def register(measure: Measure) -> Measure:
-        OBSERVABLES[measure.__name__] = Observable(measure, label, only)
+        OBSERVABLES[measure.__name__] = Observable(measure, label, only, when)
         return measure
 
     return register
@@ -92,7 +126,7 @@ def observe(team: Team, case: Case, snapshot: Snapshot, first: Source | None) ->
     """One record for the journal. Collective."""
     now, record = Observed(team, case, snapshot, first), dict[str, Any](time=snapshot.time, step=snapshot.step)
     for name, one in OBSERVABLES.items():
-        if one.only in (None, case.kind):
+        if one.only in (None, case.kind) and one.is_wanted(case):
             record[name] = None if (value := one.measure(now)) is None else float(value)
     return record | {name: getattr(now.structure, name).tolist() for name in _BY_SHELL}
 
@@ -157,6 +191,20 @@ def msd(now: Observed) -> float | None:
             moved = positions[start:stop] - now.first.read("positions", offset + start, offset + stop)
             total += float(np.square(moved + images[start:stop] * now.case.domain.box).sum())
     return float(now.team.sum(total)) / now.case.population
+
+
+def _wants_clusters(case: Case) -> bool:
+    return case.has_jumps if case.output.clusters is None else case.output.clusters
+
+
+@observable("number of clusters", when=_wants_clusters)
+def clusters(now: Observed) -> int | None:
+    return now.shapes[0]
+
+
+@observable("hollowness (0 filled, 1 empty)", when=_wants_clusters)
+def hollowness(now: Observed) -> float | None:
+    return now.shapes[1]
 
 
 @observable("wavenumber of the peak")

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame, grid_of
 
 MOST_CELLS = 3072**2
@@ -43,7 +44,8 @@ class Patch:
         return blurred
 
 
-def patch_of(frame: Frame) -> Patch:
+def patch_of(frame: Frame, team: Team | None = None) -> Patch:
+    """With a `team`, each rank's frame has its share of the rows."""
     grid = grid_of(frame) or tuple(math.ceil(side / frame.R_s * _CELLS_PER_R_S) for side in frame.box)
     spacing = tuple(side / cells for side, cells in zip(frame.box, grid, strict=True))
     longest = MOST_CELLS if len(grid) == 1 else max(math.isqrt(MOST_CELLS), MOST_CELLS // min(grid))
@@ -51,7 +53,7 @@ def patch_of(frame: Frame) -> Patch:
     mass = np.zeros(shape, np.float32)
     frame.kind.deposit(frame.chunks(frame.kind.column), grid, spacing, mass)
     is_periodic = tuple(kept == cells for kept, cells in zip(shape, grid, strict=True))
-    return Patch(mass, spacing, is_periodic, _SMOOTHING_IN_R_S * frame.R_s)
+    return Patch(team.sum(mass) if team else mass, spacing, is_periodic, _SMOOTHING_IN_R_S * frame.R_s)
 
 
 def shell_volumes(edges: Floats, dim: int) -> Floats:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from twoscale_mpi.case.schema import Case
 
-DEFAULT_INTERVALS = 20
+DEFAULT_INTERVALS, DEFAULT_PER_DECADE = 20, 2
+_LONG_IN_DT = 1e4
 
 
 def tidy(time: float) -> float:
@@ -15,8 +16,16 @@ def tidy(time: float) -> float:
 
 def nearest_time_of(case: Case) -> Callable[[float], float]:
     """Gives the time, closest to the one asked for, at which a run of this resolved case can stop."""
-    dt = case.time.dt if case.kind.is_discrete else None
+    dt = case.time.dt if case.kind.is_discrete and not case.has_jumps else None
     return (lambda time: tidy(round(time / dt) * dt)) if dt else float
+
+
+def log_time_unit(case: Case) -> float | None:
+    """For a long run of jumps, whose cost goes by decades: the time from which to count them."""
+    dt = case.time.dt or math.inf
+    return (
+        10.0 ** math.ceil(math.log10(10 * dt) - 1e-9) if case.has_jumps and case.time.end > _LONG_IN_DT * dt else None
+    )
 
 
 def frame_times(case: Case, with_end: bool = True) -> list[float]:
@@ -24,11 +33,12 @@ def frame_times(case: Case, with_end: bool = True) -> list[float]:
     output, end = case.output, case.time.end
     if output.times is not None:
         times = list(output.times)
-    elif output.per_decade:
-        first = output.first or 1.0
+    elif output.per_decade or (log_time_unit(case) and not output.every):
+        per_decade = output.per_decade or DEFAULT_PER_DECADE
+        first = (output.first if output.per_decade else log_time_unit(case)) or 1.0
         decades = math.log10(max(end, first)) - math.log10(first)
-        steps = range(math.ceil(decades * output.per_decade) + (not with_end))
-        times = [tidy(first * 10 ** (n / output.per_decade)) for n in steps]
+        steps = range(math.ceil(decades * per_decade) + (not with_end))
+        times = [tidy(first * 10 ** (n / per_decade)) for n in steps]
     else:
         times = multiples(output.every or end / DEFAULT_INTERVALS, end * (1 if with_end else 1 + 1e-6))
     if not with_end:  # it then has a frame only if one falls there anyway

@@ -11,7 +11,7 @@ from twoscale_mpi.case.functions import is_function_name
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.kinds import BY_SOLVER, Kind
 from twoscale_mpi.model.neighbourhood import ball_volume
-from twoscale_mpi.names import BUILT_IN_RESPONSES, CONTINUUM_INTEGRATORS
+from twoscale_mpi.names import BUILT_IN_RESPONSES, CONTINUUM_INTEGRATORS, PARTICLE_INTEGRATORS
 
 MOST_PARTICLES = 2**40
 MOST_STEPS = 2**53
@@ -115,7 +115,25 @@ class Domain(Section):
 
 class Time(Section):
     end: NotNegative = Field(description="when the run ends")
-    dt: Positive | None = Field(default=None, description="particles: the step; left out: chosen from D0 and R_s")
+    dt: Positive | None = Field(
+        default=None,
+        description="particles: the step, or the mean wait between jumps at g = 1; left out: chosen from D0 and R_s",
+    )
+
+
+class Particles(Section):
+    integrator: Annotated[str, _one_of(PARTICLE_INTEGRATORS)] = Field(
+        default="steps", description='"steps", the paper\'s; or "jumps", which pay for motion and not for time'
+    )
+    window: Real | None = Field(
+        default=None,
+        ge=1e-4,
+        le=0.5,
+        description="jumps: the share of the particles that move in a window; left out: 0.1",
+    )
+    strips: Whole | None = Field(
+        default=None, ge=1, le=2**20, description="jumps: how many the box is cut into; 1 is exact, but uses one rank"
+    )
 
 
 class Continuum(Section):
@@ -149,7 +167,9 @@ class Initial(Section):
 
 
 class Output(Section):
-    every: Positive | None = Field(default=None, description="time between frames; left out: 1/20 of the run")
+    every: Positive | None = Field(
+        default=None, description="time between frames; left out: 1/20 of the run, or log-spaced for jumps"
+    )
     times: tuple[NotNegative, ...] | None = Field(
         default=None, description="or these times; [] for first and last only"
     )
@@ -158,6 +178,9 @@ class Output(Section):
     )
     first: Positive | None = Field(default=None, description="per_decade: the first time after 0; left out: 1")
     observe_every: Positive | None = Field(default=None, description="also record observables and S(k) this often")
+    clusters: bool | None = Field(
+        default=None, description="also record the number of clusters and their hollowness; left out: with jumps"
+    )
     checkpoint_seconds: Positive = Field(default=600.0, description="wall-clock time between checkpoints")
 
 
@@ -183,6 +206,7 @@ class Case(Section):
     model: Model
     domain: Domain = Field(default_factory=Domain)
     time: Time
+    particles: Particles = Field(default_factory=Particles)
     continuum: Continuum = Field(default_factory=Continuum)
     initial: Initial = Field(default_factory=Initial)
     output: Output = Field(default_factory=Output)
@@ -209,6 +233,10 @@ class Case(Section):
     @property
     def kind(self) -> Kind:
         return BY_SOLVER[self.solver]
+
+    @property
+    def has_jumps(self) -> bool:
+        return self.kind.is_discrete and self.particles.integrator == "jumps"
 
     @property
     def largest_D0(self) -> float:

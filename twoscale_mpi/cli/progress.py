@@ -1,15 +1,20 @@
-"""A bar on a terminal; in a batch log, plain lines that grow rarer."""
+"""A bar on a terminal; in a batch log, plain lines that grow rarer. Both can go by the logarithm of time."""
 
 import contextlib
+import math
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 
+import numpy as np
+
 from twoscale_mpi.parallel.launch import launched_rank
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 10.0, 600.0
+_SECONDS_IN_A_YEAR = 365.25 * 86400
+_MOST_DECADES_RECALLED = 3.0
 
 
 def _is_on_terminal() -> bool:
@@ -23,29 +28,81 @@ def _is_on_terminal() -> bool:
     return False
 
 
+class Pace:
+    """How far a run has come, and how long the rest should take. `unit` is where log time starts; None for linear."""
+
+    def __init__(self, start: float, end: float, unit: float | None) -> None:
+        self._end, self._unit = end, unit
+        self._places, self._seconds = [self._place(start)], [0.0]
+
+    def _place(self, reached: float) -> float:
+        return math.log10(1 + reached / self._unit) if self._unit else reached
+
+    def note(self, reached: float, seconds: float) -> None:
+        if len(self._places) > 1 and self._seconds[-1] < 1.01 * self._seconds[-2]:  # keeps the lists short
+            del self._places[-1], self._seconds[-1]
+        self._places.append(self._place(reached))
+        self._seconds.append(seconds)
+
+    @property
+    def share(self) -> float:
+        return min(self._places[-1] / self._place(self._end), 1.0)
+
+    def seconds_left(self) -> float:
+        """In log time, each decade costs what the last did, times the factor by which that cost has been growing."""
+        here, ahead = self._places[-1], max(self._place(self._end) - self._places[-1], 0.0)
+        done = here - self._places[0]
+        if not done > 0:
+            return math.inf
+        if not self._unit:
+            return self._seconds[-1] * ahead / done
+        stretch = min(done / 3, _MOST_DECADES_RECALLED)
+        earlier, later = np.diff(np.interp([here - 2 * stretch, here - stretch, here], self._places, self._seconds))
+        growth = min(math.log(later / earlier) if earlier > 0 < later else 0.0, stretch * math.log(10))
+        if growth < stretch * math.log(2):  # within what a pattern that is slowing down shows by chance
+            return float(later * ahead / stretch)
+        return float(later * math.expm1(min(growth * ahead / stretch, 600)) / -math.expm1(-growth))
+
+    def left_in_words(self) -> str:
+        seconds = self.seconds_left()
+        if seconds < _SECONDS_IN_A_YEAR:
+            return f"{timedelta(seconds=round(seconds))} left"
+        return (
+            "over a year left" + " unless the motion slows" * bool(self._unit) if math.isfinite(seconds) else "? left"
+        )
+
+
 @contextlib.contextmanager
-def progress(start: float, end: float, is_shown: bool) -> Iterator[Callable[[float], None] | None]:
+def progress(start: float, end: float, unit: float | None, is_shown: bool) -> Iterator[Callable[[float], None] | None]:
     """Gives a function to call with the time reached."""
     if not is_shown or end <= start:
         yield None
-    elif _is_on_terminal():
-        from tqdm import tqdm
+        return
+    pace, began, due = Pace(start, end, unit), time.monotonic(), _FIRST_LINE_SECONDS
 
-        layout = "t = {n:.6g} of {total:.6g} |{bar}| {elapsed}, {remaining} left"
-        with tqdm(total=end, initial=start, bar_format=layout, ncols=78, nrows=24, leave=False) as bar:
-            yield lambda reached: bar.update(max(min(reached, end) - bar.n, 0.0))
-    else:
-        yield _Lines(end)
+    def print_line(reached: float) -> None:
+        nonlocal due
+        pace.note(reached, elapsed := time.monotonic() - began)
+        if elapsed >= due:
+            due = elapsed + min(elapsed, _LONGEST_SILENCE)
+            line = f"t = {reached:.6g} of {end:.6g} ({pace.share:.0%}{' in log time' * bool(unit)})"
+            print(
+                f"{line} after {timedelta(seconds=round(elapsed))}; {pace.left_in_words()}", file=sys.stderr, flush=True
+            )
 
+    if not _is_on_terminal():
+        yield print_line
+        return
+    from tqdm import tqdm
 
-class _Lines:
-    def __init__(self, end: float) -> None:
-        self._end = end
-        self._began, self._due = time.monotonic(), _FIRST_LINE_SECONDS
+    with tqdm(
+        total=1.0, bar_format="{desc} |{bar}| {elapsed}{postfix}", ncols=90, nrows=24, leave=False, miniters=0
+    ) as bar:
 
-    def __call__(self, reached: float) -> None:
-        elapsed = time.monotonic() - self._began
-        if elapsed >= self._due:
-            self._due = elapsed + min(elapsed, _LONGEST_SILENCE)
-            line = f"t = {reached:.6g} of {self._end:.6g} ({reached / self._end:.0%})"
-            print(f"{line} after {timedelta(seconds=round(elapsed))}", file=sys.stderr, flush=True)
+        def draw_bar(reached: float) -> None:
+            pace.note(reached, time.monotonic() - began)
+            bar.set_description_str(f"t = {reached:.4g} of {end:.6g}", refresh=False)
+            bar.set_postfix_str(pace.left_in_words(), refresh=False)
+            bar.update(max(pace.share - bar.n, 0.0))
+
+        yield draw_bar

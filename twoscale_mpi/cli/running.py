@@ -44,7 +44,7 @@ def run(options: Namespace) -> int:
         raise
     try:
         team.on_root(lambda: _announce(loop, folder))
-        with progress(loop.solver.time, loop.case.time.end, team.is_root) as report:
+        with progress(loop.solver.time, loop.case.time.end, schedule.log_time_unit(loop.case), team.is_root) as report:
             outcome = loop.run(None, options.stop, report)
     finally:
         loop.release()

@@ -113,11 +113,11 @@ class ContinuumSolver:
         elif error:
             raise error
 
-    def advance(self, until: float, most_steps: int, is_detour: bool = False) -> None:
+    def advance(self, until: float, most_steps: int, beyond: float | None = None) -> None:
         last_step = self.step + most_steps
         with self._shared_errors():
             while not self._is_idle and self.time < until and self.step < last_step:
-                if is_detour and not self._before_detour and self._integrator.is_near(self.time, until):
+                if beyond and not self._before_detour and self._integrator.is_near(self.time, until):
                     state = self._state()
                     self._before_detour = state._replace(
                         arrays={name: one.copy() for name, one in state.arrays.items()}
@@ -127,9 +127,9 @@ class ContinuumSolver:
         self._tell_idlers()
         self._timers.lap("idle" if self._is_idle else "stencil")
 
-    def end_detour(self, is_kept: bool) -> None:
+    def end_detour(self) -> None:
         state, self._before_detour = self._before_detour, None
-        if state and not is_kept:
+        if state:
             self.time, self.step, self.field.rho[...] = state.time, state.step, state.arrays["density"]
             self._restart(state.notes)
             for name, array in self._integrator.history.items():

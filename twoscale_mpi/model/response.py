@@ -1,8 +1,9 @@
 """The response g: an organism's diffusivity in units of D0, from the densities around it."""
 
 import copy
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from twoscale_mpi.model import curves
 from twoscale_mpi.model.users_curve import UsersCurve
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.jit import c_function, kernel
 
 _DIFFERENCE = 2.0**-18  # relative; it balances the errors of a central difference
 
@@ -38,11 +40,15 @@ class Response:
         if self._users:
             self._users(arrays[0].reshape(-1), arrays[-1].reshape(-1), self.bound, g.reshape(-1))
         else:
-            getattr(curves, self.name)(arrays[0].reshape(-1), g.reshape(-1))
+            _built_in_loop(self.name)(arrays[0].reshape(-1), g.reshape(-1))
         if self.g_min:
             g *= 1.0 - self.g_min
             g += self.g_min
         return g
+
+    def address(self) -> int:
+        """Of g without its floor, as a C function of the first and the last drive. It gives NaN in place of raising."""
+        return self._users.address() if self._users else int(_built_in_function(self.name).address)
 
     def limited(self, g_min: float, g_max: float | None = None) -> "Response":
         other = copy.copy(self)
@@ -77,6 +83,33 @@ class Response:
         at, step = np.array(density), np.array(_DIFFERENCE * (density or 1.0))
         by_short = _central_difference(lambda rho: self(rho, at), at, step)
         return float(by_short), float(_central_difference(lambda rho: self(at, rho), at, step))
+
+
+@functools.cache
+def _built_in_loop(name: str) -> Callable[[Floats, Floats], None]:
+    curve = getattr(curves, name)
+
+    def apply(u: Floats, g: Floats) -> None:
+        if u.ctypes.data == g.ctypes.data:  # in place, the loop only vectorises when it names one array
+            for i in range(len(g)):
+                g[i] = curve(g[i])
+        else:
+            for i in range(len(g)):
+                g[i] = curve(u[i])
+
+    apply.__name__ = apply.__qualname__ = f"apply_{name}"  # each has its own place in the cache
+    return kernel(apply)
+
+
+@functools.cache
+def _built_in_function(name: str) -> Any:
+    curve = getattr(curves, name)
+
+    def evaluate(u: float, _: float) -> float:
+        return float(curve(u))
+
+    evaluate.__qualname__ = f"evaluate_{name}"
+    return c_function(evaluate)
 
 
 def _central_difference(function: Callable[[Floats], Floats], at: Floats, step: Floats) -> Floats:

@@ -1,11 +1,13 @@
 """A user's g as a loop over arrays: compiled if Numba can, and checked at every value."""
 
 import contextlib
+import ctypes
 import inspect
 import logging
 import math
 import types
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numba
 import numpy as np
@@ -28,6 +30,8 @@ class UsersCurve:
     ) -> None:
         self._name, self._function, self._running = name, function, running
         self.arguments = _count_arguments(name, function)
+        self._compiled: Function | None = None
+        self._c_function: Any = None
         loop = _over_u if self.arguments == 1 else _over_densities
         try:
             with running():
@@ -36,6 +40,7 @@ class UsersCurve:
                 is_plain = isinstance(function, types.FunctionType)  # or else compiled already, or a ufunc
                 compiled = numba.njit(function, error_model="numpy") if is_plain else function
                 self._loop = numba.njit(_SIGNATURE)(loop(compiled))
+            self._compiled = compiled
             self._running = contextlib.nullcontext
         except Exception as error:  # Numba reports unsupported code through many types
             cause = next((line for line in str(error).splitlines()[1:] if line.strip()), type(error).__name__)
@@ -65,6 +70,33 @@ class UsersCurve:
         if bound < value < math.inf:
             raise InputError(f"{found}, above its bound of {bound:g}. Scale g down and D0 up, or raise model.g_max.")
         raise InputError(f"{found}. g must be finite and never negative; return max(g, 0.0), say.")
+
+    def address(self) -> int:
+        """See `Response.address`."""
+        if self._c_function is None and self._compiled:
+            self._c_function = numba.cfunc("float64(float64, float64)")(_guarded(self._compiled, self.arguments))
+        elif self._c_function is None:
+            self._c_function = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(self._value_or_nan)
+        return int(ctypes.cast(getattr(self._c_function, "ctypes", self._c_function), ctypes.c_void_p).value or 0)
+
+    def _value_or_nan(self, *drives: float) -> float:
+        try:
+            with self._running():
+                return float(self._function(*map(np.float64, drives[: self.arguments])))
+        except BaseException:  # nothing can pass through the kernel that is calling
+            return math.nan
+
+
+def _guarded(function: Function, arguments: int) -> Callable[[float, float], float]:
+    of_two = function if arguments == 2 else numba.njit(lambda u, _: function(u))
+
+    def value_or_nan(first: float, second: float) -> float:
+        try:
+            return float(of_two(first, second))
+        except Exception:
+            return math.nan
+
+    return value_or_nan
 
 
 def _count_arguments(name: str, function: Function) -> int:

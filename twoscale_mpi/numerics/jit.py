@@ -20,8 +20,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import binding
-from numba.extending import intrinsic
+from llvmlite import binding, ir
+from numba.extending import intrinsic, register_jitable
 
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.locks import in_turn
@@ -60,6 +60,44 @@ def subroutine(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def formula(function: Function) -> Function:
+    """Like `helper`, for a function that a cached kernel may have in its closure."""
+    return cast(Function, register_jitable(forceinline=True, error_model="numpy")(function))
+
+
+@intrinsic
+def call_address(_: Any, address: Any, first: Any, second: Any) -> Any:
+    """Calls a C function of two doubles, so that a cached kernel can use code that is compiled later."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 2)
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+
+    return numba.float64(numba.int64, numba.float64, numba.float64), generate
+
+
+def c_function(function: Callable[[float, float], float]) -> Any:
+    """Compile for `call_address`, and cache on disk. The result has the `address`, and must be kept."""
+    compile_it = functools.partial(numba.cfunc, "float64(float64, float64)", error_model="numpy")
+    if root := cache_root():
+        folder = root / _fingerprint(_part_with(Path(inspect.getfile(function))))
+        with _compiling, _compiler_lock(root), _caching_in(folder), contextlib.suppress(Exception):
+            return compile_it(cache=True)(function)
+    with numba_failures():
+        return compile_it()(function)
+
+
+@contextlib.contextmanager
+def _caching_in(folder: Path | None) -> Iterator[None]:
+    """Numba reads this setting while it decorates."""
+    with _decorating:
+        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+        try:
+            yield
+        finally:
+            numba.config.CACHE_DIR = users_setting
+
+
 @intrinsic
 def stay_out_of_line(_: Any) -> Any:
     return numba.void(), lambda context, builder, *_: builder.function.attributes.add("noinline")
@@ -69,15 +107,11 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk."""
     root, source = cache_root(), Path(inspect.getfile(function))
     folder = root and root / _fingerprint(_part_with(source))
-    with _decorating, numba_failures():
-        # Numba reads this setting while it decorates.
-        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    with _caching_in(folder), numba_failures():
         try:
             compiled = numba.njit(cache=bool(folder), **_OPTIONS)(function)
         except (RuntimeError, OSError):  # the folder has stopped being writable
             compiled, folder = numba.njit(**_OPTIONS)(function), None
-        finally:
-            numba.config.CACHE_DIR = users_setting
     if hasattr(compiled, "compile"):
         # Before 0.68, Numba drops what it has cached when a source's time changes.
         stem = folder and folder / f"{function.__name__}-{source.stat().st_mtime_ns}"

@@ -114,6 +114,20 @@ def load(_: Any, array: Any, start: Any, width: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Starts to bring array[index] into the cache. It need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        place = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [place, *map(cgutils.int32_t, (0, 3, 1))])  # to read, to keep, of data
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def difference_of_halves(_: Any, table: Any, first: Any, second: Any, start: Any) -> Any:
     """table[first[n]] - table[second[n]] for 8 n from `start`, for each int32 half of the 64-bit entries."""
     column = LanesType(types.int32, 8)
@@ -167,6 +181,11 @@ def square_root(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def absolute(_: Any, a: Any) -> Any:
+    return _lanewise(_llvm("fabs"), a)
+
+
+@intrinsic
 def larger(_: Any, a: Any, b: Any) -> Any:
     return _lanewise(lambda builder, a, b: builder.select(_is_less(builder, b, a), a, b), a, b)
 
@@ -207,6 +226,16 @@ def sign_mask(_: Any, a: Any) -> Any:
         return builder.zext(builder.bitcast(negative, ir.IntType(a.width)), ir.IntType(64))
 
     return types.int64(a), generate
+
+
+@intrinsic
+def less_mask(_: Any, a: Any, b: Any) -> Any:
+    """An integer whose bit n is set if lane n of a is less than that of b."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(_is_less(builder, *values), ir.IntType(a.width)), ir.IntType(64))
+
+    return types.int64(a, b), generate
 
 
 @intrinsic

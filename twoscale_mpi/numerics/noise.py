@@ -12,7 +12,9 @@ from twoscale_mpi.numerics.elementary import bits_of, cos_sin, float_of, log
 from twoscale_mpi.numerics.jit import helper, kernel
 
 # Streams: each use of randomness has its own. Stored runs depend on these numbers.
-WALK, PLACEMENT, FIELD_NOISE, SAMPLING = 0, 1, 2, 3
+WALK, PLACEMENT, FIELD_NOISE, SAMPLING, JUMP_CHOICES, JUMP_LENGTHS, CUTS = range(7)
+# A normal is made from 52 random bits, so it never passes sqrt(2 * 52 ln 2).
+LARGEST_NORMAL = 8.5
 
 Word = np.uint64
 _LOW, _HALF = Word(0xFFFFFFFF), Word(32)
@@ -39,6 +41,12 @@ def philox(counter_low: Word, counter_high: Word, key: Word) -> tuple[Word, Word
 def _unit(bits: Word) -> float:
     """Uniform on [0, 1), from the top 52 bits."""
     return float_of((bits >> Word(12)) | _ONE_BITS) - 1.0
+
+
+@helper
+def uniform(seed: int, stream: int, step: int) -> float:
+    """One number on [0, 1)."""
+    return _unit(philox(Word(0), Word(step) | (Word(stream) << Word(56)), Word(seed))[0])
 
 
 @helper
@@ -70,7 +78,7 @@ def fill_normal(seed: int, stream: int, step: int, indices: Ids, first: Floats, 
 
 
 @kernel
-def _fill_uniform(seed: int, stream: int, step: int, indices: Ids, first: Floats, second: Floats) -> None:
+def fill_uniform(seed: int, stream: int, step: int, indices: Ids, first: Floats, second: Floats) -> None:
     _draw_bits(seed, stream, step, indices, first, second)
     for i in range(len(indices)):
         first[i], second[i] = _unit(bits_of(first[i])), _unit(bits_of(second[i]))
@@ -79,7 +87,7 @@ def _fill_uniform(seed: int, stream: int, step: int, indices: Ids, first: Floats
 def uniform_pairs(seed: int, stream: int, indices: Ids, step: int = 0) -> Floats:
     """Shape (2, len(indices)), uniform on [0, 1)."""
     out = np.empty((2, len(indices)))
-    _fill_uniform(seed, stream, step, indices, out[0], out[1])
+    fill_uniform(seed, stream, step, indices, out[0], out[1])
     return out
 
 

@@ -21,16 +21,9 @@ _MIGRANT, _GHOST = len(STATE), 2
 
 
 def send_to_owners(swarm: Swarm, slabs: Slabs) -> None:
-    """Migration over any distance, between all ranks. The counts and mobility do not travel."""
-    if slabs.team.size == 1:
-        return
-    route = Route(slabs.team, slabs.owners(swarm.owned("x")))
-    sent = swarm.size
-    for column in STATE:
-        arrived = route.send(getattr(swarm, column)[:sent])
-        swarm.reserve(len(arrived))
-        getattr(swarm, column)[: len(arrived)] = arrived
-    swarm.size, swarm.ghosts = len(arrived), 0
+    """Migration over any distance, between all ranks."""
+    if slabs.team.size > 1:
+        swarm.send(Route(slabs.team, slabs.owners(swarm.owned("x"))))
 
 
 class Exchange:

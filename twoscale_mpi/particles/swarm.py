@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.particles.counting.grid import INDEX_MASK
 
 STATE = ("x", "y", "ids", "image_x", "image_y")
@@ -21,6 +22,9 @@ class Swarm:
     """
 
     def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
         self.size = self.ghosts = 0
         self.x, self.y, self.mobility = np.zeros(0), np.zeros(0), np.zeros(0)
         self.ids = np.zeros(0, np.int64)
@@ -55,6 +59,15 @@ class Swarm:
         for column, values in rows.items():
             getattr(self, column)[self.size : stop] = values
         self.size, self.ghosts = stop, 0
+
+    def send(self, route: Route) -> None:
+        """Collective. The counts and mobility do not travel."""
+        sent = self.size
+        for column in STATE:
+            arrived = route.send(getattr(self, column)[:sent])
+            self.reserve(len(arrived))
+            getattr(self, column)[: len(arrived)] = arrived
+        self.size, self.ghosts = len(arrived), 0
 
     def keep(self, which: NDArray[Any]) -> None:
         """Keeps these owned rows, in this order, and drops the ghosts."""

@@ -55,7 +55,9 @@ def draw_series(axes: Axes, observables: dict[str, NDArray[Any]], name: str, cha
         axes.set_xscale("log")
         time, values = later, values[time > 0]
     axes.plot(time, values, ".-" if len(time) < 100 else "-", color=BLUE)
-    if len(values) and values.max() > 100 * values.min() > 0:
+    if name in ("clusters", "hollowness"):
+        axes.set_ylim(0, 1.02 if name == "hollowness" else None)
+    elif np.isfinite(values).any() and np.nanmax(values) > 100 * np.nanmin(values) > 0:
         axes.set_yscale("log")
     axes.set(xlabel="time t", ylabel=OBSERVABLES[name].label)
     marked = [change for change in changes if len(time) and time[0] <= change.time <= time[-1]]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -48,11 +49,12 @@ def picture(
         raise InputError(
             f"there is no picture {what!r} of {frame.kind.solver}. Choose from {', '.join([*PICTURES, *series])}."
         )
-    if run is None and what in ("series", *series):
+    if run is None and what in ("series", "coarsening", *series):
         raise InputError(f"one frame has no {what} to plot. Give a run, or its folder.")
     shown = {
         "overview": ["state", *(["mobility", "median_mobility"] if run else []), "structure", "pairs", "profile"],
         "series": ["S_peak", "k_peak", "median_mobility", _LAST_SERIES[frame.kind]],
+        "coarsening": ["clusters", "hollowness"],
     }.get(what, [what])
     drawers = {name: state(name) for name in ("state", "mobility")}
     if {"structure", "profile"} & set(shown):
@@ -62,6 +64,9 @@ def picture(
     drawers["pairs"] = lambda axes: curves.draw_pair_correlation(axes, *pair_correlation(frame))
     if run is not None:
         table = run.table()
+        if what in ("coarsening", "clusters", "hollowness") and not np.isfinite(table.get("clusters", np.nan)).any():
+            found = [analyze(one).summary() for one in run]  # they were not recorded, but the frames have them
+            table = {name: np.array([one[name] for one in found], float) for name in ("time", "clusters", "hollowness")}
         if what in series and what not in table:
             raise InputError(f"{run.path} has not recorded {what}. It has {', '.join(table)}.")
         for name in series:

@@ -16,7 +16,8 @@ from twoscale_mpi.storage.frame import Frame
 
 Limits = tuple[float, float]
 _MOST_DOTS, _MOST_PIXELS = 200_000, 1200
-_LEAST_MOBILITY = 1e-30  # a logarithmic scale has no 0
+# A logarithmic scale has no 0: it ends at the least value above that, or else here.
+_TINY, _FOR_ZERO = 1e-300, 1e-30
 _LABELS = {"density": r"density $\rho$", "mobility": "mobility $g = D / D_0$"}
 
 
@@ -59,7 +60,7 @@ class View:
         for places, values in self.particles(field if field == "mobility" else None):
             pixels = tuple(np.minimum(((places - self.low) / self.sides * shape).astype(int), shape - 1).T)
             np.add.at(counts, pixels, 1.0)
-            np.add.at(sums, pixels, np.log(np.maximum(values, _LEAST_MOBILITY)))
+            np.add.at(sums, pixels, np.log(np.maximum(values, _TINY)))
         extent = np.column_stack([self.low, self.low + self.sides]).ravel().tolist()
         if field == "density":
             return counts / np.prod(self.sides / shape), extent
@@ -92,7 +93,8 @@ def value_range(view: View, field: str) -> Limits:
 def _range(values: Floats, field: str) -> Limits:
     low, high = (float(values.min()), float(values.max())) if values.size else (1.0, 1.0)
     if field == "mobility":
-        low, high = max(low, _LEAST_MOBILITY), max(high, _LEAST_MOBILITY)
+        low = low if low > 2 * _TINY else float(values[values > 2 * _TINY].min(initial=_FOR_ZERO))
+        high = max(high, low)
     return (low, high) if high > low * (1 + 1e-9) else (low * 0.999, high * 1.001 or 1.0)
 
 
@@ -112,7 +114,7 @@ def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | No
     if not is_plane:
         values, extent = view.raster(field)
         axes.stairs(
-            np.maximum(values, _LEAST_MOBILITY),
+            np.maximum(values, _range(values[np.isfinite(values)], field)[0] if field == "mobility" else 0),
             np.linspace(extent[0], extent[1], len(values) + 1),
             baseline=None,
             color=BLUE,
@@ -133,7 +135,7 @@ def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | No
         if field == "mobility":
             norm = _norm(field, limits or _range(values, field))
             style |= {
-                "c": np.maximum(values, _LEAST_MOBILITY),
+                "c": np.maximum(values, _TINY),
                 "cmap": colours,
                 "norm": norm,
                 "s": 1.5 * style["s"],
@@ -144,7 +146,7 @@ def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | No
     else:
         values, extent = view.raster(field)
         norm = _norm(field, limits or _range(values[np.isfinite(values)], field))
-        shown = np.maximum(values, _LEAST_MOBILITY).T
+        shown = np.maximum(values, _TINY).T
         image = axes.imshow(shown, origin="lower", extent=(*extent,), cmap=colours, norm=norm)  # type: ignore[arg-type]
     axes.set(ylabel="y", ylim=(view.low[1], view.low[1] + view.sides[1]), aspect="equal")
     if field != "state":

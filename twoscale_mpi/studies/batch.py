@@ -132,9 +132,10 @@ def _stored_result(point: Point, folder: Path) -> dict[str, Any]:
 def _identity(point: Point) -> Any:
     assert point.case
     source, *others = point.inputs
-    return json.loads(
-        json.dumps([settings_of(point.case), source, *(others if others[0] or others[1] is not None else ())])
-    )
+    settings = settings_of(point.case)
+    if not point.case.has_jumps:  # as results of format 1 have it
+        del settings["particles.integrator"]
+    return json.loads(json.dumps([settings, source, *(others if others[0] or others[1] is not None else ())]))
 
 
 def _run_one(point: Point, folder: Path, team: Team, stop: StopRequest) -> str:

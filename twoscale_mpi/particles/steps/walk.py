@@ -1,4 +1,4 @@
-"""One Itô step, r += sqrt(2 D0 g dt) N(0, 1), and the drive that sets g."""
+"""One Itô step, r += sqrt(2 D0 g dt) N(0, 1)."""
 
 import math
 from typing import NamedTuple
@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 from twoscale_mpi.numerics.arrays import Counts, Floats
 from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.numerics.noise import WALK, fill_normal
-
-# The noise is made from 52 random bits, so it never passes sqrt(2 * 52 ln 2).
-LARGEST_NORMAL = 8.5
+from twoscale_mpi.particles.rule import wrapped
 
 
 class Walk(NamedTuple):
@@ -59,17 +57,5 @@ def _displace(position: Floats, image: Counts, by: Floats, side: float) -> None:
     if outside:
         for i in range(len(position)):
             if position[i] < 0.0 or position[i] >= side:
-                turns, wrapped = divmod(position[i], side)
-                if wrapped >= side:  # a tiny negative number plus the side rounds to the side
-                    turns, wrapped = turns + 1, 0.0
-                position[i] = wrapped
-                image[i] += int(turns)
-
-
-@kernel
-def fill_drive(
-    a: float, per_short: float, per_long: float, left_out: int, n_short: Counts, n_long: Counts, u: Floats
-) -> None:
-    """u = a - b rho_s + c rho_l. `left_out` is 1 if a particle does not count itself."""
-    for i in range(len(u)):
-        u[i] = a - per_short * np.int32(n_short[i] - left_out) + per_long * np.int32(n_long[i] - left_out)
+                position[i], turns = wrapped(position[i], side)
+                image[i] += turns

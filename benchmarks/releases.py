@@ -1,0 +1,66 @@
+"""This code against an earlier commit's, in turns. Both are timed through the public interface, in new processes."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.timing import Table
+from twoscale_mpi.parallel.launcher import launcher_command
+
+_ROOT = Path(__file__).parents[1]
+_TIME = """
+import json, sys, time, twoscale_mpi as ts
+preset, settings, start, end = json.loads(sys.argv[1])
+running = ts.Simulation(ts.load_case(preset, {"seed": 1, "output.times": []} | settings))
+running.run(start)
+began = time.perf_counter()
+running.run(end)
+sys.stdout.write(f"{time.perf_counter() - began}\\n")
+"""
+_LAUNCH = """
+import sys, tempfile, time
+began = time.perf_counter()
+from twoscale_mpi.cli import main
+with tempfile.TemporaryDirectory() as folder:
+    main(["run", "spots", "--set", "seed=1", "--set", "time.end=2", "--out", folder])
+print(time.perf_counter() - began)
+"""
+_WORK = {
+    "`homogeneous`, 1,000 steps": (1, _TIME, "homogeneous", {}, 1, 101),
+    "`spots`, 2,000 steps from t = 200": (1, _TIME, "spots", {}, 200, 400),
+    "1e6 particles, 12 steps, 2 ranks": (2, _TIME, "homogeneous", {"domain.L": 10}, 0.3, 1.5),
+    "continuum `spots` to t = 1000": (1, _TIME, "spots", {"solver": "continuum"}, 0.001, 1000),
+    "continuum, 2048 x 2048 to t = 0.2, 2 ranks": (
+        2,
+        _TIME,
+        "spots",
+        {"solver": "continuum", "domain.L": 8},
+        0.001,
+        0.2,
+    ),
+    "`run` with its imports, 21 frames and a picture": (1, _LAUNCH),
+}
+
+
+def against_a_commit() -> Table:
+    """The commit is $TWOSCALE_BASELINE; by default that of format version 1."""
+    commit = os.environ.get("TWOSCALE_BASELINE", "3facdb4")
+    yield "seconds, the fastest of 4", commit, "now", "now over then"
+    with tempfile.TemporaryDirectory() as then:
+        archive = subprocess.run(["git", "archive", commit, "twoscale_mpi"], cwd=_ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", then], input=archive.stdout, check=True)
+        for name, (ranks, script, *arguments) in _WORK.items():
+            launcher, environment = launcher_command(ranks)
+            command = [*(launcher if ranks > 1 else []), sys.executable, "-c", script, json.dumps(arguments)]
+            printed = [
+                subprocess.run(command, cwd=tree, env=environment, capture_output=True, check=True, timeout=600).stdout
+                for _ in range(4)
+                for tree in (then, _ROOT)
+            ]
+            old, new = np.reshape([float(text.split()[-1]) for text in printed], (-1, 2)).min(axis=0)
+            yield name, f"{old:.2f}", f"{new:.2f}", f"{new / old:.2f}"

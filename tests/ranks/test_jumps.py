@@ -1,0 +1,70 @@
+"""Jumps on many ranks against one, in the same job."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
+
+import twoscale_mpi as ts
+from twoscale_mpi.particles.jumps import solver
+
+pytestmark = pytest.mark.mpi
+WIDE = {"particles.integrator": "jumps", "particles.strips": 16, "particles.window": 0.2, "domain.L": [3.0, 0.3]}
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        pytest.param({"time.end": 1e6, "output.every": None}, id="plain"),
+        pytest.param({"domain.dim": 1, "domain.L": 3.0, "continuum.cells": None, "domain.density": 300}, id="1d"),
+        pytest.param({"domain.L": [0.7, 0.5], "particles.strips": 2}, id="two strips"),
+        pytest.param({"particles.strips": 1}, id="one strip"),
+        pytest.param({"domain.density": None, "domain.N": 3}, id="empty ranks"),
+        pytest.param({"particles.strips": 6, "time.dt": 2.0, "time.end": 40.0, "output.every": None}, id="long jumps"),
+        pytest.param(
+            {"initial.kind": "pulse", "initial.width": 0.1, "model.g_min": 0.5, "time.end": 3.0}, id="moving slabs"
+        ),
+        pytest.param(
+            {"model.response": lambda s, _: 1 / (1 + s / 2e3), "change": [{"time": 1, "model.D0": 1e-4}]}, id="own g"
+        ),
+    ],
+)
+def test_the_bits_are_those_of_one_rank(team, changes, monkeypatch):
+    monkeypatch.setattr(solver, "_JUMPS_EACH_BETWEEN_BALANCES", 0.5)
+    case = small_case(WIDE | changes)
+    simulation = ts.Simulation(case)
+    seen = list(simulation.frames([0.33, case.time.end]))
+    if team.rank == team.size - 1:
+        assert_same_frame(seen[1], final_frame(case, comm=MPI.COMM_SELF))
+        assert_exact_counts(seen[0], case)
+        assert_exact_counts(seen[1], case)
+
+
+def test_a_rank_holds_its_slab_and_a_halo(team):
+    simulation = ts.Simulation(small_case(WIDE | {"domain.L": [12.0, 0.3], "particles.strips": 64}))
+    simulation.run(0.2)
+    assert simulation._loop.solver._slab.world.cells.sizes.sum() < 7200 * (1 / team.size + 0.06)
+
+
+def test_a_stored_run_resumed_on_fewer_ranks(team, shared):
+    case = small_case(WIDE | {"time.end": 1e4, "output.per_decade": 1, "output.every": None})
+    simulation = ts.Simulation(case, shared / "many")
+    simulation.run(10)
+    assert not simulation.run(walltime=1e-9)
+    half = team.split(team.rank % 2)
+    if team.rank % 2 == 0:
+        final_frame(case, out=shared / "many", comm=half.comm, resume=True)
+    half.free()
+    if team.is_root:
+        final_frame(case, out=shared / "one", comm=MPI.COMM_SELF)
+        assert_same_run(shared / "many", shared / "one")
+        assert np.nanmax(ts.open_run(shared / "many").observables["clusters"]) > 3
+
+
+def test_a_g_that_fails_on_one_rank_is_raised_on_all():
+    case = small_case(
+        WIDE | {"model.response": lambda u: -1.0 if u < -3 else 1 / (1 + np.exp(2 - 4 * u)), "time.end": 50.0}
+    )
+    simulation = ts.Simulation(case)
+    with pytest.raises(ts.InputError, match="returned -1"):
+        simulation.run()

@@ -1,0 +1,54 @@
+"""The length of each window. It follows from whole numbers that all ranks share, so it is the same on any number."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+LONGEST = 1e60  # in units of dt: the levels of `rates` span no more
+# Before a state is saved, windows shrink by this factor each, until they are this share of their length.
+_TAPER, _LAST_SHARE = 4.0, 2.0**-8
+_DAMPING = 8.0  # keeps the chance counts of a small population from swinging the length
+_IDLE_DRAWS = 1 / 8  # those that the floor adds, for each particle that moves
+
+
+@dataclass
+class Windows:
+    """Time is counted from the last landing, since at t = 1e30 a float has no digits for a wait below 1e14."""
+
+    landed: float  # the last time that was asked for
+    elapsed: float = 0.0  # since then, in units of dt, as are the lengths
+    length: float = 0.0
+    floor: float = 1.0  # the g below which particles are drawn too often, and then turned down
+    rounds: int = 0
+
+    def start_afresh(self, share: float, largest_g: float) -> None:
+        """From a length in which at most this share of the particles moves."""
+        self.length, self.floor = min(share / largest_g, LONGEST) if largest_g else LONGEST, math.inf
+        self._fit_floor(share)
+
+    def until(self, time: float, dt: float) -> float:
+        return (time - self.landed) / dt - self.elapsed
+
+    def is_near(self, remaining: float) -> bool:
+        return remaining * (1 - 1 / _TAPER) <= self.length
+
+    def next_length(self, remaining: float, tapers: bool) -> float:
+        if not tapers:
+            return min(self.length, remaining)
+        if remaining <= self.length * _LAST_SHARE:
+            return remaining
+        return min(self.length, remaining * (1 - 1 / _TAPER))
+
+    def adapt(self, length: float, activity: int, aim: float, population: int) -> None:
+        """After a window of this length, which was to have `aim` of activity if it had the full one."""
+        factor = (aim * length / self.length + _DAMPING) / (activity + _DAMPING)
+        self.length = min(self.length * min(factor, 2.0), LONGEST)
+        self._fit_floor(aim / population)
+
+    def _fit_floor(self, share: float) -> None:
+        best = _IDLE_DRAWS * share / self.length
+        if not best / 4 <= self.floor <= 2 * best:  # seldom, since each change weighs every particle again
+            self.floor = math.ldexp(0.5, math.frexp(best)[1])
+
+    def copy(self) -> "Windows":
+        return dataclasses.replace(self)
