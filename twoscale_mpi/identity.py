@@ -11,7 +11,8 @@ from twoscale_mpi.case.physics import response_code
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.case.schema import Case, filled_in
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.inputs.sources import Start, initial_checksum, is_run
+from twoscale_mpi.inputs.sources import is_run
+from twoscale_mpi.inputs.starts import Start, initial_checksum
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.layout import Header, Inputs, Layout, Noise, folder_of
 from twoscale_mpi.storage.reader import open_run

@@ -16,7 +16,7 @@ from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case, filled_in
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.identity import header_for
-from twoscale_mpi.inputs.sources import Start
+from twoscale_mpi.inputs.starts import Start
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers

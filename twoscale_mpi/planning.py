@@ -11,7 +11,7 @@ from twoscale_mpi.case.physics import load_response, refuse_if_unused, theory_of
 from twoscale_mpi.case.schema import Case, has_unread_file
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.identity import check_same_on_all_ranks, check_same_run, check_same_start
-from twoscale_mpi.inputs.sources import Start, open_initial
+from twoscale_mpi.inputs.starts import Start, open_initial
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.jit import numba_failures

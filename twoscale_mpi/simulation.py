@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from twoscale_mpi.case import schedule
+from twoscale_mpi.case.checks import MOST_OBSERVATIONS
 from twoscale_mpi.case.loading import canonical_key, load_case
-from twoscale_mpi.case.schema import MOST_OBSERVATIONS, Case
+from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError, RunError
-from twoscale_mpi.inputs.sources import start_from
+from twoscale_mpi.inputs.starts import start_from
 from twoscale_mpi.loop import Loop
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.stopping import StopRequest

@@ -9,7 +9,7 @@ from support import ROOT, assert_exact_counts, assert_same_frame, assert_same_ru
 import twoscale_mpi as ts
 from twoscale_mpi.storage import files
 
-STORED = ROOT / "tests/storage/format-1"
+STORED = ROOT / "tests/storage"
 
 
 @pytest.fixture
@@ -124,18 +124,19 @@ def test_a_full_disk_at_any_write_loses_nothing(tmp_path, small_runs, case, monk
         assert_same_run(tmp_path / str(failing), small_runs[case.solver])
 
 
-def test_format_1_opens_and_resumes(tmp_path, solver):
+@pytest.mark.parametrize("name", ["1/particles", "1/continuum", "2/particles", "2/jumps", "2/continuum"])
+def test_each_format_opens_and_resumes(tmp_path, name):
     """The stored runs were stopped between two frames; `then.npy` is where they went on to."""
-    folder = shutil.copytree(STORED / solver, tmp_path / "run")
+    folder = shutil.copytree(STORED / f"format-{name}", tmp_path / "run")
     run = ts.open_run(folder)
     assert run.times.tolist() == run.observables["time"].tolist() == [0, 1]
-    if solver == "particles":
+    if run[-1].has_particles:
         assert_exact_counts(run[-1], run.case)
     simulation = ts.Simulation(folder / "resolved-case.toml", folder, resume=True)
     assert 1 < simulation.time < 2
     simulation.run()
     last = ts.open_run(folder)[2]
-    if solver == "particles":
+    if last.has_particles:
         np.testing.assert_array_equal(last.positions, np.load(folder / "then.npy"))
     else:
         np.testing.assert_allclose(last.density, np.load(folder / "then.npy"), rtol=1e-10)

@@ -1,30 +1,25 @@
-"""Users' files as initial conditions, or as frames to analyse: .npy, CSV, or another run."""
+"""Users' data as a state that can be read by rows: an array, a .npy, a CSV, or another run."""
 
-import functools
 import itertools
 import math
 import os
-import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from twoscale_mpi.case.schema import Case, Initial, filled_in, with_file_read
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs.csv_positions import read_positions
 from twoscale_mpi.inputs.npy import NpyArray, what_it_holds
-from twoscale_mpi.kinds import DENSITY, PARTICLES, kind_of
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Source
-from twoscale_mpi.storage import files
 from twoscale_mpi.storage.frame import Arrays, Frame
 from twoscale_mpi.storage.layout import Layout, folder_of, number_of
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
-from twoscale_mpi.storage.state_file import MissingError, StateFile, row_ranges
+from twoscale_mpi.storage.state_file import StateFile, row_ranges
 
 _MOST_VALUES_COPIED = 2**22  # a smaller file is read at once, so that its frame outlives it
 
@@ -55,7 +50,7 @@ class _CsvPositions(_AtTimeZero):
         return np.fromiter(rows, np.dtype((np.float64, (len(self._box),))), stop - start)
 
 
-class _Array(_AtTimeZero):
+class ArraySource(_AtTimeZero):
     """In memory, or in a .npy file."""
 
     def __init__(
@@ -75,7 +70,7 @@ class _Array(_AtTimeZero):
         return np.array(self._values[start:stop], np.float64, order="C").reshape(-1, *self.shapes[column][1:])
 
 
-class _OtherRun(_AtTimeZero):
+class OtherRun(_AtTimeZero):
     def __init__(self, state: StateFile) -> None:
         self.shapes = {name: shape for name, shape in state.shapes.items() if name in ("positions", "density")}
         self.read, self.number = state.read, number_of(state.path)
@@ -85,50 +80,7 @@ def is_run(path: Path) -> bool:
     return path.is_dir() or path != folder_of(path)
 
 
-def initial_checksum(case: Case) -> int | None:
-    """Of the initial file, or of the state in another run's frame. None if there is none, or it is gone."""
-    path, checksum = Path(case.initial.path or ""), 0
-    if case.initial.kind != "file" or not files.exists(path):
-        return None
-    if not is_run(path):
-        with files.reading(path), open(path, "rb") as file:
-            while block := file.read(2**24):
-                checksum = zlib.crc32(block, checksum)
-        return checksum
-    try:
-        run = open_run(path)
-        frame = run[choose_frame(run, case.initial.frame)]
-    except (InputError, MissingError):
-        return None
-    return _checksum(rows for _, rows in frame.chunks(frame.kind.column))
-
-
-class Start(NamedTuple):
-    """An initial condition from memory."""
-
-    source: Source
-    checksum: int
-
-
-def start_from(given: Frame | ArrayLike, case: Case, team: Team) -> tuple[Case, Start]:
-    """Collective. The case no longer has an initial condition of its own."""
-    with team.together():
-        holds = case.initial.holds if case.initial.kind == "array" else None
-        if isinstance(given, Frame):
-            if given.box != case.domain.box:
-                raise InputError(
-                    f"start: its box is {list(given.box)}, not {list(case.domain.box)}. Set domain.L to match."
-                )
-            given, holds = getattr(given, given.kind.column), given.kind.column
-        source = _Array(_as_array(given, "start"), "start", case.domain.box, holds, _cells_of(case), team)
-        ((name, shape),) = source.shapes.items()
-        checksum = _checksum(source.read(name, *rows) for rows in row_ranges(shape, 0, shape[0]))
-    if len(set(team.gather(checksum))) > 1:
-        raise InputError("start differs between the ranks. Give each the same array; seed its generator, say.")
-    return case.model_copy(update={"initial": Initial(kind="array", noise=case.initial.noise)}), Start(source, checksum)
-
-
-def _as_array(values: Any, name: str) -> NDArray[Any]:
+def as_array(values: Any, name: str) -> NDArray[Any]:
     if isinstance(values, str | os.PathLike | Run | Frame):
         raise InputError(
             f"{name} is a {type(values).__name__}, not an array. A run's frames are run[0], run[1]...; "
@@ -147,47 +99,6 @@ def _as_array(values: Any, name: str) -> NDArray[Any]:
         return np.asarray(values)
     except ValueError:
         raise InputError(f"{name} is not an array: its rows differ in length. Give positions, or a density.") from None
-
-
-def _cells_of(case: Case) -> tuple[int, ...] | None:
-    return case.kind.grid(case.grid)
-
-
-def _checksum(chunks: Iterable[NDArray[Any]]) -> int:
-    return functools.reduce(lambda checksum, rows: zlib.crc32(rows.data, checksum), chunks, 0)
-
-
-def open_initial(case: Case, team: Team, start: Start | None = None) -> tuple[Case, Source]:
-    """The case's initial state, checked, and the case with the population and grid that it sets. Collective."""
-    path, case = Path(case.initial.path or "start"), with_file_read(case)
-    if case.initial.kind == "array" and not start:
-        raise InputError('initial.kind = "array" needs its array. In Python, give it as Simulation(case, start=...).')
-    source = (
-        start.source
-        if start
-        else _open(path, case.domain.box, case.initial.frame, case.initial.holds, _cells_of(case), team)
-    )
-    if isinstance(source, _OtherRun):
-        case = filled_in(case, "initial", frame=source.number)
-    with team.together():
-        share = _check_values(source, path, case.domain.box, team)
-    team.log.info("starting from %s: %s of shape %s", path.name, *next(iter(source.shapes.items())))
-    if kind_of(source.shapes) is PARTICLES:
-        count = source.shapes["positions"][0]
-        return filled_in(case, "domain", N=count, density=count / case.domain.volume), source
-    grid = source.shapes["density"]
-    # By rows, so that the sum is the same on any number of ranks.
-    mean = float(team.sum(share).sum()) / math.prod(grid)
-    if not mean > 0:
-        raise InputError(f"{path}: the density is 0 everywhere. Give one with some mass.")
-    case = filled_in(case, "domain", N=None, density=mean)
-    if case.kind is DENSITY:
-        if case.grid not in ((), grid):
-            team.log.warning("continuum.cells is not used: %s sets the grid to %s", path.name, list(grid))
-        case = filled_in(case, "continuum", cells=grid)
-    elif case.population < 1:
-        raise InputError(f"{path}: its mass, {mean * case.domain.volume:g}, is less than one particle. Scale it up.")
-    return case, source
 
 
 def load_frame(
@@ -229,11 +140,11 @@ def load_frame(
             "R_s was left out, so it is %g; `twoscale analyze` would take %g, 1/20 of the box", R_s, min(sides) / 20
         )
     if isinstance(path, str | os.PathLike):
-        is_file, label, source = True, Path(path), _open(Path(path), sides, None, holds, None, team)
+        is_file, label, source = True, Path(path), open_source(Path(path), sides, None, holds, None, team)
     else:
         is_file, label = False, Path("the array")
-        source = _Array(_as_array(path, "the data"), label, sides, holds, None, team)
-    _check_values(source, label, sides, team)
+        source = ArraySource(as_array(path, "the data"), label, sides, holds, None, team)
+    check_values(source, label, sides, team)
     ((name, shape),) = source.shapes.items()
     team.log.info("read %s as %s of shape %s", label, name, shape)
     if not is_file or isinstance(source, _CsvPositions) or math.prod(shape) <= _MOST_VALUES_COPIED:
@@ -241,18 +152,18 @@ def load_frame(
     return Frame(source, sides, R_s)
 
 
-def _open(
+def open_source(
     path: Path, box: tuple[float, ...], frame: int | None, holds: str | None, grid: tuple[int, ...] | None, team: Team
 ) -> Source:
     source: Source
     if state := team.on_root(lambda: _frame_of_run(path, box, frame) if is_run(path) else None):
         state.verify(team)
-        source = _OtherRun(state)
+        source = OtherRun(state)
     elif path.parent.name in ("frames", "checkpoints") and path.suffix == ".h5":
         raise InputError(f"{path} is one file of a run. Give the run's folder, and choose the frame by its number.")
     elif path.suffix.lower() == ".npy":
         with team.together():
-            source = _Array(NpyArray(path), path, box, holds, grid, team)
+            source = ArraySource(NpyArray(path), path, box, holds, grid, team)
     elif count := team.on_root(lambda: sum(1 for _ in read_positions(path, box))):
         source = _CsvPositions(path, box, count)
     else:
@@ -272,7 +183,7 @@ def _frame_of_run(path: Path, box: tuple[float, ...], frame: int | None) -> Stat
     return StateFile(Layout(run.path).frame(choose_frame(run, frame)))
 
 
-def _check_values(source: Source, path: Path, box: tuple[float, ...], team: Team) -> Floats:
+def check_values(source: Source, path: Path, box: tuple[float, ...], team: Team) -> Floats:
     """Checks this rank's rows. For a density, returns the sum of each of them, and 0 for the others."""
     ((name, shape),) = source.shapes.items()
     sums = np.zeros(shape[0] if name == "density" else 0)

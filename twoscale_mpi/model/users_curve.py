@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import inspect
 import logging
 import math
@@ -76,7 +77,7 @@ class UsersCurve:
         if self._c_function is None and self._compiled:
             self._c_function = numba.cfunc("float64(float64, float64)")(_guarded(self._compiled, self.arguments))
         elif self._c_function is None:
-            self._c_function = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(self._value_or_nan)
+            self._c_function = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(functools.lru_cache(2**18)(self._value_or_nan))
         return int(ctypes.cast(getattr(self._c_function, "ctypes", self._c_function), ctypes.c_void_p).value or 0)
 
     def _value_or_nan(self, *drives: float) -> float:

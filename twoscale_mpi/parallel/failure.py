@@ -5,12 +5,16 @@ import sys
 import time
 from collections.abc import Callable
 from types import TracebackType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from twoscale_mpi.errors import FAILED, this_host
 
+if TYPE_CHECKING:
+    from twoscale_mpi.parallel.team import Team
+
 # None of these waits grows with the number of ranks.
 _SECONDS_FOR_ALL_TO_FAIL, _SECONDS_OF_TURNS, _SECONDS_TO_HEAR, _SECONDS_TO_BE_ABORTED = 2.0, 2.0, 0.5, 10.0
+_SECONDS_FOR_A_GROUP_TO_FAIL = 10.0  # longer, since a wrong answer would end the other groups' work
 _ROLL_CALL, _NOTICE = 32767, 32766  # the largest tags that every MPI has; nothing else here uses them
 
 
@@ -43,7 +47,7 @@ def end_job(report: Callable[[str], None], status: int, is_root: bool = True) ->
             report("")
         return
     comm = mpi.COMM_WORLD
-    if have_all_failed(comm, _SECONDS_FOR_ALL_TO_FAIL):
+    if _have_all_failed(comm, _SECONDS_FOR_ALL_TO_FAIL):
         if comm.rank == 0:
             report("")
         return
@@ -56,7 +60,12 @@ def end_job(report: Callable[[str], None], status: int, is_root: bool = True) ->
     comm.Abort(status)
 
 
-def have_all_failed(comm: Any, patience: float) -> bool:
+def has_failed_alone(team: "Team") -> bool:
+    """For a rank of a group that has caught an error. If so, the others wait for it, and it must raise again."""
+    return team.size > 1 and not _have_all_failed(team.comm, _SECONDS_FOR_A_GROUP_TO_FAIL)
+
+
+def _have_all_failed(comm: Any, patience: float) -> bool:
     """A barrier with a time limit. It is made of plain messages, since the others may be in any collective."""
     deadline = time.monotonic() + patience
     for distance in (2**n for n in range((comm.size - 1).bit_length())):

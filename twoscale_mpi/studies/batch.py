@@ -15,14 +15,12 @@ from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.identity import check_same_run, check_same_start, inputs_of
 from twoscale_mpi.loop import Loop
-from twoscale_mpi.parallel.failure import have_all_failed
+from twoscale_mpi.parallel.failure import has_failed_alone
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.parallel.team import SILENT, Team
 from twoscale_mpi.planning import check_memory, check_node_memory, plan_new_run
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Header, Inputs, Layout
-
-_SECONDS_FOR_A_GROUP_TO_FAIL = 10.0
 
 
 class Point(NamedTuple):
@@ -146,8 +144,8 @@ def _run_one(point: Point, folder: Path, team: Team, stop: StopRequest) -> str:
             team.on_root(lambda: _refuse_if_edited(case, point.inputs))
             result = _simulate(case, folder / point.name, team, stop)
         except Exception as error:
-            if team.size > 1 and not have_all_failed(team.comm, _SECONDS_FOR_A_GROUP_TO_FAIL):
-                raise  # the others wait for this rank, so only an abort can end the job
+            if has_failed_alone(team):
+                raise
             result["error"] = str(error) if isinstance(error, InputError | RunError) else repr(error)
         if team.is_root and result["status"] != "unfinished":
             try:

@@ -4,8 +4,9 @@ import math
 from logging import Logger
 from typing import Any
 
+from twoscale_mpi.case.checks import MOST_STEPS
 from twoscale_mpi.case.physics import theory_of
-from twoscale_mpi.case.schema import MOST_STEPS, Case, filled_in
+from twoscale_mpi.case.schema import Case, filled_in
 from twoscale_mpi.continuum.field import Field, diffusion_rates, euler_stage, largest_euler_step
 from twoscale_mpi.continuum.integrators import Integrator
 from twoscale_mpi.continuum.stencil import Rates

@@ -7,9 +7,10 @@ from logging import Logger
 
 import numpy as np
 
+from twoscale_mpi.case.checks import MOST_STEPS
 from twoscale_mpi.case.physics import load_response
 from twoscale_mpi.case.schedule import nearest_time_of, tidy
-from twoscale_mpi.case.schema import MOST_STEPS, Case, Model
+from twoscale_mpi.case.schema import Case, Model
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.noise import BLOCK, LARGEST_NORMAL
 from twoscale_mpi.parallel.team import Team

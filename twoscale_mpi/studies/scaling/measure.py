@@ -9,6 +9,7 @@ from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.loop import Loop
+from twoscale_mpi.parallel.failure import has_failed_alone
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.transforms import usable_ranks
 
@@ -73,6 +74,8 @@ def measure_all(studies: Sequence[Study], counts: Sequence[int], steps: int, tea
                 found.append(measure(study, case, steps, group))
                 team.log.info("%s, %s, %d rank(s): %.4g ms a step", *study[:2], ranks, 1e3 * found[-1].seconds)
             except (InputError, RuntimeError) as caught:
+                if has_failed_alone(group):
+                    raise
                 error = caught
         team.wait_asleep()
         team.raise_any(error)
