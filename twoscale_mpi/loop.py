@@ -179,7 +179,9 @@ class Loop:
     def checked_time(self, when: float, name: str) -> float:
         self.refuse_if_unusable()
         if not math.isfinite(when := float(when)) or self._nearest(when) < self.solver.time:
-            raise InputError(f"{name} = {when:g} must be finite and not before the present time, {self.solver.time:g}.")
+            raise InputError(
+                f"{name} = {when:.15g} must be finite and not before the present time, {self.solver.time:.15g}."
+            )
         return when
 
     def refuse_if_unusable(self) -> None:

@@ -57,11 +57,32 @@ def test_other_runs_record_clusters_if_asked_and_plot_them_in_any_case(small_run
     ids=["a pattern that slows", "steady motion"],
 )
 def test_the_time_left_follows_the_cost_of_a_decade(seconds_to, left):
-    pace = progress.Pace(0.0, 1e12, unit=1.0)
+    pace = progress.Pace(1e12, unit=1.0)
     for time in np.logspace(-1, 6, 400):
         pace.note(time, seconds_to(time))
     assert pace.share == pytest.approx(0.5)
     assert pace.seconds_left() == pytest.approx(left, rel=0.1)
+
+
+def test_a_run_that_cannot_end_says_so_in_advance_and_on_the_way(command):
+    for changes, is_hopeless in (({}, False), ({"model.g_min": 0.01}, True), ({"model.b": 0}, True)):
+        assert ("motion will not stop" in command("run", *flags(DEEP | changes), "--dry-run").stderr) == is_hopeless
+    pace = progress.Pace(1e30, unit=1.0)
+    for seconds, time in enumerate([1, 1e10, 1e20, 1e20, 1e20, 1e20]):
+        pace.note(time, seconds)
+    assert pace.left_in_words() == "no estimate of the time left"
+
+
+def test_frames_just_after_a_late_change_are_all_saved(tmp_path):
+    times = [1e15, 1e15 + 1, 1e15 + 2]
+    quench = {
+        "time.end": times[-1],
+        "output.times": times,
+        "change": [{"time": 1e15, "model.g_min": 0.1}],
+        "model.a": -20,
+    }
+    ts.Simulation(small_case(DEEP | quench), tmp_path).run()
+    assert ts.open_run(tmp_path).times.tolist() == [0, *times]
 
 
 def test_a_sweep_over_the_integrator(command, tmp_path):

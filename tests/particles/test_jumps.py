@@ -160,6 +160,7 @@ def test_a_change_at_1e20_is_followed_within_the_floats_last_digits():
 @pytest.mark.parametrize("strips", [1, 2])
 def test_stopping_after_every_window_changes_nothing(tmp_path, strips, monkeypatch):
     monkeypatch.setattr(solver, "_JUMPS_IN_AN_UNCUT_WINDOW", 60)
+    monkeypatch.setattr(solver, "_ROUNDS_BETWEEN_PAUSES", 1)  # so also while particles wait
     changes = {"time.end": 0.2, "output.times": [0.1], "particles.window": 0.1, "particles.strips": strips}
     case = jumps_case(changes | {"change": [{"time": 0.13, "model.b": 3e-3}]})
     stops = 0
@@ -170,9 +171,10 @@ def test_stopping_after_every_window_changes_nothing(tmp_path, strips, monkeypat
     assert_same_run(tmp_path / "straight", tmp_path / "stopped")
 
 
-def test_where_the_holes_lie_changes_nothing(monkeypatch):
+def test_where_the_holes_lie_and_where_windows_pause_changes_nothing(monkeypatch):
     case = jumps_case({"time.end": 30.0})
     usual = final_frame(case)
+    monkeypatch.setattr(solver, "_ROUNDS_BETWEEN_PAUSES", 1)
     for shifts in (-1, math.inf):
         monkeypatch.setattr(slab, "_SHIFTS_BEFORE_RESPACING", shifts)
         assert_same_frame(usual, final_frame(case))
@@ -209,13 +211,16 @@ def test_a_g_that_fails_only_later_is_reported(g, message):
         simulation.run()
 
 
-def test_particles_that_come_free_for_good_end_the_run_with_the_cause(monkeypatch):
-    monkeypatch.setattr(solver, "_MOST_JUMPS_BESIDES", 10_000)
+def test_a_window_in_which_particles_come_free_for_good_can_be_stopped_and_resumed(tmp_path):
     pair = {"model.response": lambda s, _: 1e-20 if s > 100 else 1.0, "time.end": 1e30, "domain.L": [0.7, 4e4]}
-    with pytest.raises(ts.RunError, match="come free and stay free"):
-        final_frame(
-            jumps_case(pair | {"model.R_s": 0.005, "time.dt": 0.25, "model.count_self": False}), start=[[0.1, 0.1]] * 2
-        )
+    case = jumps_case(pair | {"model.R_s": 0.005, "time.dt": 0.25, "model.count_self": False, "output.clusters": False})
+    simulation = ts.Simulation(case, tmp_path, start=[[0.1, 0.1]] * 2)
+    while not simulation._loop.solver._windows.waiting:
+        assert not simulation.run(walltime=0.2)
+    resumed = ts.Simulation(simulation.case, tmp_path, resume=True)
+    assert_same_frame(simulation.frame(), resumed.frame())
+    assert not resumed.run(walltime=1e-9)
+    assert resumed.frame().step > simulation.frame().step
 
 
 @pytest.mark.parametrize(

@@ -46,11 +46,13 @@ def test_a_rank_holds_its_slab_and_a_halo(team):
     assert simulation._loop.solver._slab.world.cells.sizes.sum() < 7200 * (1 / team.size + 0.06)
 
 
-def test_a_stored_run_resumed_on_fewer_ranks(team, shared):
+def test_a_stored_run_resumed_on_fewer_ranks_while_particles_wait(team, shared, monkeypatch):
+    monkeypatch.setattr(solver, "_ROUNDS_BETWEEN_PAUSES", 1)
     case = small_case(WIDE | {"time.end": 1e4, "output.per_decade": 1, "output.every": None})
     simulation = ts.Simulation(case, shared / "many")
     simulation.run(10)
     assert not simulation.run(walltime=1e-9)
+    assert simulation._loop.solver._windows.waiting
     half = team.split(team.rank % 2)
     if team.rank % 2 == 0:
         final_frame(case, out=shared / "many", comm=half.comm, resume=True)

@@ -43,7 +43,9 @@ def frame_times(case: Case, with_end: bool = True) -> list[float]:
         times = multiples(output.every or end / DEFAULT_INTERVALS, end * (1 if with_end else 1 + 1e-6))
     if not with_end:  # it then has a frame only if one falls there anyway
         return sorted({0.0, *(time for time in times if time <= end)})
-    return sorted({0.0, end, *(time for time in times if time < end * (1 - 1e-13))})
+    # A time within round-off of the end is the end; but jumps can tell apart any two times that are listed.
+    last = end if case.has_jumps and output.times else end * (1 - 1e-13)
+    return sorted({0.0, end, *(time for time in times if time < last)})
 
 
 def observation_times(case: Case) -> list[float]:

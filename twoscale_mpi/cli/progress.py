@@ -31,16 +31,17 @@ def _is_on_terminal() -> bool:
 class Pace:
     """How far a run has come, and how long the rest should take. `unit` is where log time starts; None for linear."""
 
-    def __init__(self, start: float, end: float, unit: float | None) -> None:
+    def __init__(self, end: float, unit: float | None) -> None:
         self._end, self._unit = end, unit
-        self._places, self._seconds = [self._place(start)], [0.0]
+        self._places: list[float] = []  # from the first report on, since compiling comes before that
+        self._seconds: list[float] = []
 
     def _place(self, reached: float) -> float:
         return math.log10(1 + reached / self._unit) if self._unit else reached
 
     def note(self, reached: float, seconds: float) -> None:
-        if len(self._places) > 1 and self._seconds[-1] < 1.01 * self._seconds[-2]:  # keeps the lists short
-            del self._places[-1], self._seconds[-1]
+        if len(self._places) > 1 and self._seconds[-1] - self._seconds[-2] < 0.01 * (seconds - self._seconds[0]):
+            del self._places[-1], self._seconds[-1]  # keeps them few
         self._places.append(self._place(reached))
         self._seconds.append(seconds)
 
@@ -52,10 +53,10 @@ class Pace:
         """In log time, each decade costs what the last did, times the factor by which that cost has been growing."""
         here, ahead = self._places[-1], max(self._place(self._end) - self._places[-1], 0.0)
         done = here - self._places[0]
-        if not done > 0:
+        if not done > 0 or self._has_stalled():
             return math.inf
         if not self._unit:
-            return self._seconds[-1] * ahead / done
+            return (self._seconds[-1] - self._seconds[0]) * ahead / done
         stretch = min(done / 3, _MOST_DECADES_RECALLED)
         earlier, later = np.diff(np.interp([here - 2 * stretch, here - stretch, here], self._places, self._seconds))
         growth = min(math.log(later / earlier) if earlier > 0 < later else 0.0, stretch * math.log(10))
@@ -63,12 +64,19 @@ class Pace:
             return float(later * ahead / stretch)
         return float(later * math.expm1(min(growth * ahead / stretch, 600)) / -math.expm1(-growth))
 
+    def _has_stalled(self) -> bool:
+        """Whether the second half of the wall-clock time has brought next to nothing."""
+        halfway = np.interp((self._seconds[0] + self._seconds[-1]) / 2, self._seconds, self._places)
+        return bool(self._places[-1] - halfway < 1e-6 * (self._places[-1] - self._places[0]))
+
     def left_in_words(self) -> str:
         seconds = self.seconds_left()
         if seconds < _SECONDS_IN_A_YEAR:
             return f"{timedelta(seconds=round(seconds))} left"
         return (
-            "over a year left" + " unless the motion slows" * bool(self._unit) if math.isfinite(seconds) else "? left"
+            "over a year left" + " unless the motion slows" * bool(self._unit)
+            if math.isfinite(seconds)
+            else "no estimate of the time left"
         )
 
 
@@ -78,7 +86,7 @@ def progress(start: float, end: float, unit: float | None, is_shown: bool) -> It
     if not is_shown or end <= start:
         yield None
         return
-    pace, began, due = Pace(start, end, unit), time.monotonic(), _FIRST_LINE_SECONDS
+    pace, began, due = Pace(end, unit), time.monotonic(), _FIRST_LINE_SECONDS
 
     def print_line(reached: float) -> None:
         nonlocal due

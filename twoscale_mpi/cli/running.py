@@ -94,7 +94,7 @@ def _announce(loop: Loop, folder: Path) -> None:
 
 def _conclude(loop: Loop, outcome: Outcome, layout: Layout) -> None:
     solver = loop.solver
-    print(f"reached t = {solver.time:g} after {solver.step:,} steps")
+    print(f"reached t = {solver.time:.15g} after {solver.step:,} {'jumps' if loop.case.has_jumps else 'steps'}")
     print(outcome.conservation)
     print(f"{'seconds per rank':<18}{'min':>10}{'mean':>10}{'max':>10}")
     for phase, spread in sorted(outcome.phases.items(), key=lambda item: -item[1]["mean"]):

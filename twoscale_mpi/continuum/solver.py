@@ -42,6 +42,8 @@ class ContinuumSolver:
             case, "continuum", cells=settings.cells or _one_or_each(resolution.default_cells(case, theory))
         )
         resolution.warn_if_coarse(case, theory, log)
+        if case.particles.integrator == "jumps":
+            log.warning('particles.integrator is not used: it is for solver = "particles"')
         if case.initial.noise is None:
             case = filled_in(case, "initial", noise=0.01 if case.initial.kind == "uniform" else 0.0)
         case, method = integrator_of(case).plan(case, log)

@@ -50,7 +50,7 @@ def choose_strips(case: Case) -> int:
             most = 2 * int(side / least / 2)
             raise InputError(
                 f"particles.strips = {given} must be 1, or even with strips wider than R_l and the longest jump, "
-                f"{least:.3g}. " + (f"At most {most} fit." if most else "Only 1 fits.")
+                f"{least:.3g} at D0 = {case.largest_D0:g}. " + (f"At most {most} fit." if most else "Only 1 fits.")
             )
         return given
     fitting = min(side / max(_STRIP_IN_R_L * case.model.R_l, least) * (1 + 1e-9), case.population / _FEWEST_IN_A_STRIP)

@@ -149,14 +149,15 @@ def draw_from(rates: Rates, cells: Cells, lattice: Lattice, column: int, mark: f
 
 @kernel
 def weigh_all(rates: Rates, cells: Cells, lattice: Lattice) -> None:
-    """For new `rates`, between windows."""
+    """For new `rates`."""
     for column in range(lattice.held):
         tree = rates.trees[column]
         for row in range(lattice.rows):
             cell = column * lattice.rows + row
             for slot in range(cells.starts[cell], cells.starts[cell] + cells.sizes[cell]):
                 near = cells.near[slot]
-                near.level = level_for(rates, near.n_short, near.n_long)
+                near.level = level_for(rates, near.n_short, near.n_long) + (near.level & WAITING)
+                rates.waiting[cell] += near.level >= WAITING
             tree[row] = _cell_weight(cells, cell)
         for tier in range(1, len(rates.tiers)):
             below = rates.tiers[tier - 1]

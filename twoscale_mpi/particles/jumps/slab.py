@@ -22,7 +22,7 @@ from twoscale_mpi.particles.counting.tiles import count_neighbours, make_scratch
 from twoscale_mpi.particles.jumps import cells, strips
 from twoscale_mpi.particles.jumps.lattice import Lattice
 from twoscale_mpi.particles.jumps.moves import world_of
-from twoscale_mpi.particles.jumps.rates import Rule, empty_rates, weigh_all
+from twoscale_mpi.particles.jumps.rates import WAITING, Rule, empty_rates, weigh_all
 from twoscale_mpi.particles.swarm import STATE, Swarm
 
 _SHIFTS_BEFORE_RESPACING = 2  # for each slot
@@ -133,6 +133,16 @@ class Slab:
         sums = self._team.sum(tally).tolist()
         self._timers.lap("waiting")
         return sums, self._team.broadcast(length) if self._whole.strips == 1 else length
+
+    def waiting(self) -> list[list[float]]:
+        """All ranks' waiting particles, by id, as moves that go nowhere."""
+        is_waiting = self.owned("level") >= WAITING
+        names = "ids", "x", "y", "x", "y", "image_x", "image_y", "clock"
+        rows = np.column_stack([self.owned(name)[is_waiting] for name in names]).tolist()
+        return sorted(row for some in self._team.gather(rows) for row in some)
+
+    def make_wait(self, moves: list[list[float]]) -> None:
+        self._replay([_touching(self.world.lattice, np.array(moves))])
 
     def _replay(self, messages: list[Floats]) -> None:
         for moves in (message.reshape(-1, strips.JOURNAL_WIDTH) for message in messages if len(message)):

@@ -1,6 +1,7 @@
 """The solver for jumps."""
 
 import dataclasses
+import itertools
 import math
 from logging import Logger
 from typing import Any, NamedTuple
@@ -8,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.case.physics import load_response
+from twoscale_mpi.case.physics import load_response, theory_of
 from twoscale_mpi.case.schema import Case, Model, filled_in
-from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Counts, Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
@@ -27,7 +28,8 @@ DEFAULT_WINDOW = 0.1
 _JUMPS_IN_AN_UNCUT_WINDOW = 20_000  # with one strip there is no error, and a window is only a pause
 _BYTES_PER_PARTICLE = 190
 _JUMPS_EACH_BETWEEN_BALANCES = 3
-_MOST_JUMPS_EACH, _MOST_JUMPS_BESIDES = 2000, 10**7  # in one window
+_ROUNDS_BETWEEN_PAUSES = 32  # few windows have so many, but one in which particles have come free may never end
+_TOO_MANY_JUMPS = 1e13
 
 
 class _State(NamedTuple):
@@ -35,6 +37,20 @@ class _State(NamedTuple):
     step: int
     slab: Slab
     windows: Windows
+
+
+def _fewest_jumps(case: Case) -> float:
+    """What g_min alone asks for; or, with no changes, a uniform state that is stable."""
+    times = sorted({0.0, case.time.end, *(min(change.time, case.time.end) for change in case.change)})
+    motion = sum(case.model_at(start).g_min * (stop - start) for start, stop in itertools.pairwise(times))
+    if (
+        not case.change
+        and case.initial.kind == "uniform"
+        and (theory := theory_of(case)).mobility > 0.5
+        and theory.type == "stable"
+    ):
+        motion = theory.mobility * case.time.end
+    return case.population * motion / (case.time.dt or 1.0)
 
 
 class JumpSolver:
@@ -47,6 +63,11 @@ class JumpSolver:
         if case.time.end > LONGEST * dt:
             raise InputError(f"time.end = {case.time.end:g} is more than {LONGEST:g} times time.dt = {dt:g}. Lower it.")
         case = filled_in(case, "particles", strips=choose_strips(case), window=case.particles.window or DEFAULT_WINDOW)
+        if (jumps := _fewest_jumps(case)) > _TOO_MANY_JUMPS:
+            log.warning(
+                "the motion will not stop here, so time.end takes %.0e jumps or more; a rank makes a million a second",
+                jumps,
+            )
         lattice = lattice_of(case)
         if ranks > (useful := max(lattice.strips // 2, 1)):
             log.warning(
@@ -64,6 +85,8 @@ class JumpSolver:
         self._dt, self._population = case.time.dt or 0.0, int(case.population)
         self.time, self.step = (source.time, source.step) if source else (0.0, 0)
         self._before_detour: _State | None = None
+        self._view: Slab | None = None  # during the window of a look: the state at its time, so far
+        self._view_step = 0
         self._last_balance = self.step
         lattice, notes = lattice_of(case), dict(source.notes if source else {})
         self._is_cut = lattice.strips > 1
@@ -72,9 +95,12 @@ class JumpSolver:
             self._response = load_response(case.model)
         self._adopt(case.model_at(self.time))
         is_as_noted = notes.pop("model", None) == self._values()
+        waiting = notes.pop("waiting_particles", None)
         self._windows = Windows(**notes) if notes else Windows(self.time)
         reach = lattice.Lx / lattice.strips - lattice.R_l
         self._slab = Slab(initial_swarm(case, team, source), lattice, reach, self._rule(), team, timers)
+        if waiting:
+            self._slab.make_wait(waiting)
         if not is_as_noted:
             self._start_afresh()
 
@@ -111,56 +137,59 @@ class JumpSolver:
         """A look does not shorten a window, since other noise would then follow. It gets the jumps up to its time."""
         last_step, target = self.step + most_steps, beyond or until
         for _ in range(most_steps):  # windows with no jump count too, so that signals are heard
-            windows, first_step = self._windows, self.step
+            windows = self._windows
             remaining, look = windows.until(target, self._dt), windows.until(until, self._dt)
             if beyond and not self._before_detour and windows.is_near(look):
                 self._before_detour = _State(self.time, self.step, self._slab.copy(), windows.copy())
-            length = windows.next_length(remaining, tapers=self._is_cut)
-            view = self._slab.copy() if beyond and look <= length else None
-            length, seen = self._run_window(length, max(look, 0.0) if view else -1.0, view)
-            if view and look <= length:
-                self.time, self.step, self._slab = until, first_step + seen, view
+            if not windows.waiting:
+                windows.open_length = windows.next_length(remaining, tapers=self._is_cut)
+                self._view = self._slab.copy() if beyond and look <= windows.open_length else None
+                self._view_step = self.step
+            self._run_window(max(look, 0.0) if self._view else -1.0)
+            length = windows.open_length
+            self.time = min(windows.landed + (windows.elapsed + length) * self._dt, math.nextafter(until, 0.0))
+            if windows.waiting:
+                return
+            if self._view and look <= length:
+                self.time, self.step, self._slab, self._view = until, self._view_step, self._view, None
                 return
             windows.elapsed += length
             if length >= remaining or windows.until(target, self._dt) <= 0:
                 windows.landed, windows.elapsed, self.time = target, 0.0, target
                 return
-            self.time = min(windows.landed + windows.elapsed * self._dt, math.nextafter(until, 0.0))
             if self.step >= last_step:
                 return
 
-    def _run_window(self, length: float, look: float, view: Slab | None) -> tuple[float, int]:
-        """Returns the length that it has had, and the number of jumps up to the look."""
-        slab, windows, first_step = self._slab, self._windows, self.step
+    def _run_window(self, look: float) -> None:
+        """To its end, or to a pause, at which particles are still waiting."""
+        slab, windows = self._slab, self._windows
         deviation = math.sqrt(2 * self._model.D0 * self._dt)
         most_jumps = 2**62 if self._is_cut else 8 * _JUMPS_IN_AN_UNCUT_WINDOW
-        activity = waiting = seen = 0
-        is_first = True
-        while is_first or waiting:
-            now = strips.Round(
-                self._case.seed or 0, windows.rounds, is_first, length, look, deviation, most_jumps, *slab.own_columns()
+        for _ in range(_ROUNDS_BETWEEN_PAUSES):
+            timing = windows.rounds, not windows.waiting, windows.open_length, look
+            now = strips.Round(self._case.seed or 0, *timing, deviation, most_jumps, *slab.own_columns())
+            tally, windows.open_length = slab.run_round(now, self._view)
+            windows.rounds += 1
+            windows.waiting += tally[strips.BEGAN_TO_WAIT] - tally[strips.ENDED_WAIT]
+            windows.activity += (
+                tally[strips.MOVED] + tally[strips.BEGAN_TO_WAIT] if self._is_cut else tally[strips.JUMPS]
             )
-            tally, length = slab.run_round(now, view)
-            seen += tally[strips.SEEN_JUMPS]
-            windows.rounds, is_first = windows.rounds + 1, False
-            self.step += tally[strips.JUMPS]
-            waiting += tally[strips.BEGAN_TO_WAIT] - tally[strips.ENDED_WAIT]
-            activity += tally[strips.MOVED] + tally[strips.BEGAN_TO_WAIT] if self._is_cut else tally[strips.JUMPS]
+            self.step, self._view_step = self.step + tally[strips.JUMPS], self._view_step + tally[strips.SEEN_JUMPS]
             if tally[strips.FAILED]:
                 self._report_bad_mobility()
-            if waiting and self.step - first_step > _MOST_JUMPS_EACH * self._population + _MOST_JUMPS_BESIDES:
-                raise RunError(
-                    f"at t = {self.time:g} particles have come free and stay free. Each {self._dt:g} of time now costs "
-                    f"them a jump, and this window is {length * self._dt:.3g} long. Lower time.end or particles.window."
-                )
-        windows.adapt(length, activity, self._aim, self._population)
+            if not windows.waiting:
+                return self._close_window()
+        return None
+
+    def _close_window(self) -> None:
+        slab, windows = self._slab, self._windows
+        windows.adapt(self._aim, self._population)
         if windows.floor != slab.world.rates.rule.floor:
             slab.set_rule(self._rule())
         slab.tidy()
         if self._team.size > 1 and self.step - self._last_balance > _JUMPS_EACH_BETWEEN_BALANCES * self._population:
             slab.rebalance()
             self._last_balance = self.step
-        return length, seen
 
     def _report_bad_mobility(self) -> None:
         tally = self._slab.scratch.tally
@@ -183,7 +212,7 @@ class JumpSolver:
         return g
 
     def end_detour(self) -> None:
-        state, self._before_detour = self._before_detour, None
+        state, self._before_detour, self._view = self._before_detour, None, None
         if state:
             self.time, self.step, self._slab, self._windows = state
 
@@ -194,11 +223,13 @@ class JumpSolver:
             return self._mobilities(state.slab) if column == "mobility" else state.slab.owned(column)
 
         notes = dataclasses.asdict(state.windows) | {"model": self._values()}
+        if state.windows.waiting:
+            notes["waiting_particles"] = state.slab.waiting()
         return Snapshot(state.time, state.step, *common.rows_by_id(self._case, self._team, owned), notes)
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self._slab.owned("ids"))
 
     def close(self) -> None:
-        for name in ("_slab", "_before_detour"):
+        for name in ("_slab", "_before_detour", "_view"):
             vars(self).pop(name, None)

@@ -20,6 +20,10 @@ class Windows:
     length: float = 0.0
     floor: float = 1.0  # the g below which particles are drawn too often, and then turned down
     rounds: int = 0
+    # Of the window that is under way, if some particles are still waiting in it.
+    waiting: int = 0
+    open_length: float = 0.0
+    activity: int = 0
 
     def start_afresh(self, share: float, largest_g: float) -> None:
         """From a length in which at most this share of the particles moves."""
@@ -39,10 +43,10 @@ class Windows:
             return remaining
         return min(self.length, remaining * (1 - 1 / _TAPER))
 
-    def adapt(self, length: float, activity: int, aim: float, population: int) -> None:
-        """After a window of this length, which was to have `aim` of activity if it had the full one."""
-        factor = (aim * length / self.length + _DAMPING) / (activity + _DAMPING)
-        self.length = min(self.length * min(factor, 2.0), LONGEST)
+    def adapt(self, aim: float, population: int) -> None:
+        """After a window, which was to have `aim` of activity if it had the full length."""
+        factor = (aim * self.open_length / self.length + _DAMPING) / (self.activity + _DAMPING)
+        self.length, self.activity = min(self.length * min(factor, 2.0), LONGEST), 0
         self._fit_floor(aim / population)
 
     def _fit_floor(self, share: float) -> None:
