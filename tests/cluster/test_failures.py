@@ -112,7 +112,7 @@ def test_a_disk_that_really_fills_on_two_ranks(tmp_path, small_runs):
     (tmp_path / "disk").mkdir()
     launcher, environment = launcher_command(2)
     run = [*launcher, *PROGRAM, "run", *flags({"time.end": 12.0, "output.every": 4.0}), "--out", "disk/run"]
-    script = 'mount -t tmpfs -o size=200k tmpfs disk; "$@"; status=$?; cp -r disk/run kept; exit $status'
+    script = 'mount -t tmpfs -o size=120k tmpfs disk; "$@"; status=$?; cp -r disk/run kept; exit $status'
     result = execute([*private, "sh", "-c", script, "sh", *run], cwd=tmp_path, env=environment, expect=1)
     assert result.stderr.count("No space left on device") == 1
     assert 1 <= len(ts.open_run(tmp_path / "kept")) < 4
