@@ -74,7 +74,7 @@ def targets() -> Table:
                 f"{many / few:.2f}",
             )
         for name, (_, large, end) in stages.items():
-            tries = [[in_a_job(ranks, "time", "spots", large, end / 100, end) for ranks in (1, 2)] for _ in range(2)]
+            tries = [[in_a_job(ranks, "time", "spots", large, end / 100, end) for ranks in (1, 2)] for _ in range(3)]
             one, two = np.min(tries, axis=0)
             yield f"efficiency on 2 ranks, N = 1e6, {name}", f"{one:.1f} s; {two:.1f} s", f"{one / two / 2:.0%}"
         idle, full = (

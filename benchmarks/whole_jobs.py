@@ -1,7 +1,6 @@
 """What needs new processes: two ranks, peak memory, and the time to start."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -37,7 +36,9 @@ def _time_a_stretch(preset: str, settings: dict[str, Any], start: float, end: fl
 def _peak_bytes(*words: str) -> list[int]:
     """Of each rank, over a whole command."""
     assert main(words) == 0
-    return world().gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    # Not getrusage, whose peak starts at the size of the process that launched this one.
+    kilobytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return world().gather(1024 * int(kilobytes))
 
 
 def two_ranks() -> Table:
