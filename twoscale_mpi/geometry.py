@@ -16,10 +16,6 @@ class PeriodicBox:
     sides: tuple[float, ...]
 
     @property
-    def dim(self) -> int:
-        return len(self.sides)
-
-    @property
     def volume(self) -> float:
         return math.prod(self.sides)
 

@@ -8,6 +8,7 @@ from typing import Any
 from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.errors import FINISHED, InputError
+from twoscale_mpi.inputs.sources import is_run, load_frame
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.layout import Header, Layout
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
@@ -15,15 +16,13 @@ from twoscale_mpi.storage.reader import Run, choose_frame, open_run
 
 def _subject(options: Namespace) -> tuple[Frame, Run | None]:
     path: Path = options.path
-    if path.is_dir() or path.name == "trajectory.h5" or not (path.exists() or options.box):
+    if is_run(path) or not (path.exists() or options.box):
         if options.box or options.R_s or options.holds:
             raise InputError("--box, --R_s and --holds are for a file of positions; a run has its own. Leave them out.")
         run = open_run(path)
         return run[choose_frame(run, options.frame, options.time)], run
     if not options.box or len(options.box) > options.dim:
         raise InputError(f"{path} does not say how large its box is. Add --box L, or in 2D --box Lx Ly.")
-    from twoscale_mpi.inputs.sources import load_frame
-
     box = (options.box * options.dim)[: options.dim]
     return load_frame(path, box, options.R_s or min(box) / 20, holds=options.holds), None
 

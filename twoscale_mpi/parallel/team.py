@@ -77,6 +77,10 @@ class Team:
             self._comm.Allreduce(mpi.IN_PLACE, result, getattr(mpi, operation))
         return result
 
+    def lowest_rank_where(self, is_true: bool) -> int | None:
+        rank = int(self.min(self.rank if is_true else self.size))
+        return rank if rank < self.size else None
+
     def gather(self, value: Result) -> list[Result]:
         """Each rank's small value, on every rank."""
         return self._comm.allgather(value) if self.size > 1 else [value]
@@ -99,8 +103,8 @@ class Team:
 
     def raise_any(self, error: Exception | None) -> None:
         """Raises the error of the lowest rank that has one, on every rank."""
-        first = int(self.min(self.size if error is None else self.rank))
-        if first == self.size:
+        first = self.lowest_rank_where(error is not None)
+        if first is None:
             return
         if first == self.rank and error is not None and self.size > 1:
             error = _placed(error, self.rank)

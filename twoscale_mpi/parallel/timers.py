@@ -25,7 +25,7 @@ class Timers:
         """Each phase's min, mean and max over the ranks, in seconds. Collective."""
         # The root's phases are as a rule everyone's, so nothing here grows with the ranks.
         phases = team.broadcast(list(self.seconds))
-        while (rank := int(team.min(team.size if self.seconds.keys() <= set(phases) else team.rank))) < team.size:
+        while (rank := team.lowest_rank_where(not self.seconds.keys() <= set(phases))) is not None:
             phases += team.broadcast([phase for phase in self.seconds if phase not in phases], rank)
         mine = [self.seconds.get(phase, 0.0) for phase in phases]
         spreads = zip(team.min(mine).tolist(), team.sum(mine).tolist(), team.max(mine).tolist(), strict=True)

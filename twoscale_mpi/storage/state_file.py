@@ -128,10 +128,10 @@ def _write_together(team: Team, temporary: Path, path: Path, start: int, columns
     with team.together(), files.writing(path):
         if failures and (getattr(failures[0], "errno", None) or type(failures[0]) is RunError):
             raise failures[0]
-    if (rank := int(team.min(team.rank if failures else team.size))) < team.size:
+    if (rank := team.lowest_rank_where(bool(failures))) is not None:
         host = team.broadcast(this_host(), rank)
         team.log.warning("MPI-IO failed on host %s, so the ranks write %s in turns", host, path.name)
-    return rank == team.size
+    return rank is None
 
 
 def _write_in_turns(team: Team, temporary: Path, path: Path, start: int, columns: Mapping[str, Column]) -> None:
@@ -203,7 +203,7 @@ class StateFile:
                 self.check(share_of(team.rank))
             except DamagedError:
                 is_suspect = True
-        if (accuser := int(team.min(team.rank if is_suspect else team.size))) == team.size:
+        if (accuser := team.lowest_rank_where(is_suspect)) is None:
             return
         with team.together():
             if team.rank == (0 if accuser else team.size - 1):

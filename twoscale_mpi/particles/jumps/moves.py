@@ -12,7 +12,7 @@ import numpy as np
 from twoscale_mpi.numerics import lanes
 from twoscale_mpi.numerics.arrays import Ids
 from twoscale_mpi.numerics.jit import helper, signed, stay_out_of_line, subroutine, unsigned
-from twoscale_mpi.particles.jumps.cells import Cells, fraction, put_in, set_position, spare_slot, take_out
+from twoscale_mpi.particles.jumps.cells import Cells, cell_at, fraction, put_in, set_position, spare_slot, take_out
 from twoscale_mpi.particles.jumps.lattice import Lattice, counted_from, held_column, row_at
 from twoscale_mpi.particles.jumps.rates import WAITING, Rates, level_for, reweigh, weight
 from twoscale_mpi.particles.rule import image_shift, squared_distance
@@ -176,7 +176,7 @@ def set_waiting(world: World, slot: int, clock: float) -> None:
     """Makes a particle wait, at this time within the window; or with NaN, ends its wait."""
     near, lattice = world.cells.near[slot], world.lattice
     is_waiting = not math.isnan(clock)
-    cell = unsigned(held_column(lattice, near.x) * lattice.rows + row_at(lattice, near.y))
+    cell = cell_at(lattice, near.x, near.y)
     world.rates.waiting[cell] += signed(is_waiting) - signed(near.level >= WAITING)
     world.cells.own[slot].clock = clock
     set_level(world, slot, near.level % WAITING + WAITING * is_waiting)
