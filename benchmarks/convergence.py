@@ -33,7 +33,7 @@ def _at_200(integrator: str, dt: float, seed: int) -> list[float]:
 
 
 def in_dt() -> Table:
-    """The limit is a weighted fit: linear in dt for steps, and in its square root for jumps."""
+    """The limit is a least-squares fit: linear in dt for steps, and in its square root for jumps."""
     yield "`spots` at t = 200", "dt", "mean n_short", "neighbours within 0.01", "median log10 g", "1000 MSD"
     for integrator, power in (("steps", 1.0), ("jumps", 0.5)):
         found = []

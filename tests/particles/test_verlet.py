@@ -129,7 +129,7 @@ def test_free_particles_and_slow_ones_count_each_other(slow):
         np.testing.assert_array_equal(tally[slow.entry_of], 3 + meet[:, : slow.owned].sum(axis=0))
 
 
-def test_a_tally_is_read_for_all_but_those_release(slow):
+def test_a_tally_is_read_for_all_but_those_released(slow):
     tally = slow.random.integers(0, 99, slow.tally.shape, np.int32)
     x, counts = np.where(slow.random.random(slow.size) < 0.3, np.nan, 0), np.full((2, slow.owned), -1, np.int32)
     kernels.read_tally(tally, slow.entry_of, x, *counts)
