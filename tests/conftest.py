@@ -47,3 +47,12 @@ def small_runs(tmp_path_factory):
     for solver, folder in folders.items():
         ts.Simulation(small_case({"solver": solver, "time.end": 12.0, "output.every": 4.0}), folder).run()
     return folders
+
+
+@pytest.fixture
+def always_implicit(monkeypatch):
+    """`adaptive` goes over to its implicit method after one step, and stays."""
+    from twoscale_mpi.continuum.integrators import adaptive
+
+    for name, value in (("_CYCLES_TO_GO_IMPLICIT", 0), ("_CYCLES_TO_GO_BACK", float("inf")), ("_FAINT", 0)):
+        monkeypatch.setattr(adaptive, name, value)

@@ -1,7 +1,5 @@
 """From a case as given to the case that is run: defaults chosen, files read, limits and resumes checked."""
 
-import os
-import resource
 import secrets
 from importlib import import_module
 from logging import Logger
@@ -15,12 +13,12 @@ from twoscale_mpi.inputs.starts import Start, open_initial
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.jit import numba_failures
+from twoscale_mpi.parallel.memory import node_shortfall
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Plan, Solver, Source
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Header
 
-INTERPRETER_BYTES = 200 * 10**6
 _SOLVERS = {
     "steps": "particles.steps.solver:StepSolver",
     "jumps": "particles.jumps.solver:JumpSolver",
@@ -116,38 +114,5 @@ def check_memory(plan: Plan, team: Team) -> None:
 
 def check_node_memory(size: int, team: Team, subject: str, cure: str) -> None:
     """Collective. `size` is what this rank needs, in bytes."""
-    ranks_here, needed = team.sum_on_this_node([1.0, size + INTERPRETER_BYTES / 2]).tolist()
-    with team.together():
-        if needed > (limit := memory_limit(int(ranks_here))):
-            raise InputError(
-                f"{subject} needs about {in_bytes(needed)} of memory on a node that offers {in_bytes(limit)}. {cure}"
-            )
-
-
-def memory_limit(ranks_here: int) -> int:
-    """The least of the node's memory, its control groups' limits and the processes' own."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        limits.append(own * ranks_here)
-    for line in _read(Path("/proc/self/cgroup")).splitlines():
-        group = Path(line.rpartition(":")[2].lstrip("/"))
-        for folder in (group, *group.parents):
-            for name in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
-                if (value := _read(Path("/sys/fs/cgroup", name)).strip()).isdigit():
-                    limits.append(int(value))
-    return min(limits)
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
-
-
-def in_bytes(size: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:.3g} PB"
+    if shortfall := node_shortfall(size, team):
+        raise InputError(f"{subject} {shortfall}. {cure}")

@@ -5,7 +5,7 @@ from support import small_case
 
 from twoscale_mpi.case.physics import load_response
 from twoscale_mpi.continuum.field import Field
-from twoscale_mpi.continuum.integrators.adaptive import legendre_stages
+from twoscale_mpi.continuum.integrators.legendre import legendre_stages
 from twoscale_mpi.parallel import transforms
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers

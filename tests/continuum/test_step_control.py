@@ -1,18 +1,18 @@
-"""The adaptive integrator's own kernels, against slow twins."""
+"""The explicit method's own kernels, against slow twins."""
 
 import numpy as np
 import pytest
 
 from twoscale_mpi.continuum import stencil
-from twoscale_mpi.continuum.integrators import adaptive
+from twoscale_mpi.continuum.integrators import legendre
 
 
 def test_extrapolation_is_the_parabola_through_the_last_three_values():
     times, values = np.array([0.0, 0.3, 1.0]), np.random.default_rng(0).random((3, 37))
     slope, bend, ahead = np.zeros((3, 37))
-    adaptive._update_differences(values[1], values[0], 0.3, 0.0, slope, bend)
-    adaptive._update_differences(values[2], values[1], 0.7, 0.3, slope, bend)
-    adaptive._extrapolate(values[2], slope, bend, 0.5, 0.7, ahead)
+    legendre._update_differences(values[1], values[0], 0.3, 0.0, slope, bend)
+    legendre._update_differences(values[2], values[1], 0.7, 0.3, slope, bend)
+    legendre._extrapolate(values[2], slope, bend, 0.5, 0.7, ahead)
     np.testing.assert_allclose(ahead, np.polyval(np.polyfit(times, values, 2), 1.5), atol=1e-12)
 
 

@@ -83,6 +83,21 @@ def test_continuum(changes):
     compare_with_one_rank(small_case({"solver": "continuum"} | changes))
 
 
+@pytest.mark.usefixtures("always_implicit")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"continuum.cells": [151, 133], "time.end": 0.3},
+        {"continuum.cells": [9, 1300], "time.end": 0.1},
+        {"time.end": 30.0},
+    ],
+    ids=["levels on slabs", "slabs thinner than their halos", "plain"],
+)
+def test_continuum_by_implicit_steps(changes):
+    loose = {"solver": "continuum", "continuum.tolerance": 1e-2, "output.every": None, "output.times": []}
+    compare_with_one_rank(small_case(loose | changes))
+
+
 def test_seeding_particles_and_continuum_from_each_other(team, shared, solver):
     final_frame(small_case({"solver": "particles" if solver == "continuum" else "continuum"}), out=shared)
     compare_with_one_rank(small_case({"solver": solver, "initial.kind": "file", "initial.path": shared}))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.structure import Modes, Structure
+from twoscale_mpi.case.schedule import is_deep
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.kinds import DENSITY, PARTICLES, Kind
 from twoscale_mpi.numerics.arrays import Floats
@@ -194,7 +195,7 @@ def msd(now: Observed) -> float | None:
 
 
 def _wants_clusters(case: Case) -> bool:
-    return case.has_jumps if case.output.clusters is None else case.output.clusters
+    return is_deep(case) if case.output.clusters is None else case.output.clusters
 
 
 @observable("number of clusters", when=_wants_clusters)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from twoscale_mpi.case.schema import Case
 
 DEFAULT_INTERVALS, DEFAULT_PER_DECADE = 20, 2
-_LONG_IN_DT = 1e4
+_LONG_IN_DT, _LONG_IN_CROSSINGS, _DEEP_IN_CROSSINGS = 1e4, 400.0, 1e9
 
 
 def tidy(time: float) -> float:
@@ -21,11 +21,22 @@ def nearest_time_of(case: Case) -> Callable[[float], float]:
 
 
 def log_time_unit(case: Case) -> float | None:
-    """For a long run of jumps, whose cost goes by decades: the time from which to count them."""
-    dt = case.time.dt or math.inf
-    return (
-        10.0 ** math.ceil(math.log10(10 * dt) - 1e-9) if case.has_jumps and case.time.end > _LONG_IN_DT * dt else None
-    )
+    """For a long run whose cost goes by decades: the time from which to count them."""
+    if case.has_jumps:
+        dt = case.time.dt or math.inf
+        return 10.0 ** math.ceil(math.log10(10 * dt) - 1e-9) if case.time.end > _LONG_IN_DT * dt else None
+    is_long = _crossings(case) > _LONG_IN_CROSSINGS and case.continuum.integrator != "euler"
+    return 10.0 ** math.floor(math.log10(case.time.end / _crossings(case))) if is_long else None
+
+
+def is_deep(case: Case) -> bool:
+    """Whether its defaults are those for very long times: frames by decades, and clusters recorded."""
+    return case.has_jumps or _crossings(case) > _DEEP_IN_CROSSINGS
+
+
+def _crossings(case: Case) -> float:
+    """The length of a continuum run, in the times that free diffusion takes across R_s."""
+    return 0.0 if case.kind.is_discrete else case.time.end * case.model.D0 / case.model.R_s**2
 
 
 def frame_times(case: Case, with_end: bool = True) -> list[float]:
@@ -33,7 +44,7 @@ def frame_times(case: Case, with_end: bool = True) -> list[float]:
     output, end = case.output, case.time.end
     if output.times is not None:
         times = list(output.times)
-    elif output.per_decade or (log_time_unit(case) and not output.every):
+    elif output.per_decade or (is_deep(case) and log_time_unit(case) and not output.every):
         per_decade = output.per_decade or DEFAULT_PER_DECADE
         first = (output.first if output.per_decade else log_time_unit(case)) or 1.0
         decades = math.log10(max(end, first)) - math.log10(first)

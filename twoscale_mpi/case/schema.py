@@ -140,7 +140,7 @@ class Continuum(Section):
     )
     dt: Positive | None = Field(default=None, description="euler: the step; left out: a stable one")
     tolerance: Real | None = Field(
-        default=None, ge=1e-12, lt=1, description="adaptive: the relative error allowed in a step"
+        default=None, ge=1e-12, lt=1, description="adaptive and explicit: the relative error allowed in a step"
     )
 
 
@@ -163,7 +163,7 @@ class Initial(Section):
 
 class Output(Section):
     every: Positive | None = Field(
-        default=None, description="time between frames; left out: 1/20 of the run, or log-spaced for jumps"
+        default=None, description="time between frames; left out: 1/20 of the run, or log-spaced for very long ones"
     )
     times: tuple[NotNegative, ...] | None = Field(
         default=None, description="or these times; [] for first and last only"
@@ -174,7 +174,7 @@ class Output(Section):
     first: Positive | None = Field(default=None, description="per_decade: the first time after 0; left out: 1")
     observe_every: Positive | None = Field(default=None, description="also record observables and S(k) this often")
     clusters: bool | None = Field(
-        default=None, description="also record the number of clusters and their hollowness; left out: with jumps"
+        default=None, description="also record the number of clusters and their hollowness; left out: in very long runs"
     )
     checkpoint_seconds: Positive = Field(default=600.0, description="wall-clock time between checkpoints")
 

@@ -80,7 +80,7 @@ def _in_words(found: dict[str, Any]) -> str:
 
 def info(options: Namespace) -> int:
     from twoscale_mpi.locks import is_locked
-    from twoscale_mpi.planning import in_bytes
+    from twoscale_mpi.parallel.memory import in_bytes
     from twoscale_mpi.storage.journal import read_records
 
     run = open_run(options.path)

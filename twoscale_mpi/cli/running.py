@@ -15,8 +15,9 @@ from twoscale_mpi.cli.progress import progress
 from twoscale_mpi.errors import FINISHED, RESUMABLE, InputError
 from twoscale_mpi.loop import Loop, Outcome
 from twoscale_mpi.parallel.launch import world
+from twoscale_mpi.parallel.memory import INTERPRETER_BYTES, in_bytes
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.planning import INTERPRETER_BYTES, check_memory, in_bytes, plan_new_run
+from twoscale_mpi.planning import check_memory, plan_new_run
 from twoscale_mpi.solver import Plan
 from twoscale_mpi.storage.files import reading, writing
 from twoscale_mpi.storage.layout import Layout

@@ -18,10 +18,17 @@ from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.parallel.transforms import Convolution
 
 _STAGES_PER_SWEEP = 8
+_BYTES_PER_CELL, _BYTES_FOR_A_SECOND_DRIVE = 88, 52
 
 
 def as_rows(grid: tuple[int, ...]) -> tuple[int, int]:
     return (grid[0], grid[1]) if len(grid) == 2 else (1, grid[0])
+
+
+def bytes_of_field(shape: tuple[int, int], ranks: int, response: Response) -> int:
+    """On each rank, with the explicit method's history and the output."""
+    per_cell = _BYTES_PER_CELL + _BYTES_FOR_A_SECOND_DRIVE * response.takes_densities
+    return per_cell * shape[1] * (math.ceil(shape[0] / ranks) + (2 * _STAGES_PER_SWEEP if shape[0] > 1 else 3))
 
 
 def diffusion_rates(case: Case, D0: float) -> stencil.Rates:
@@ -43,7 +50,8 @@ class Field:
 
     def __init__(self, case: Case, model: Model, response: Response, team: Team, timers: Timers) -> None:
         is_line = case.domain.dim == 1
-        self.slab = RowSlab(team, as_rows(case.grid), 0 if is_line else _STAGES_PER_SWEEP)
+        shape = as_rows(case.grid)
+        self.slab = RowSlab(team, shape, 0 if is_line else min(_STAGES_PER_SWEEP, shape[0] // team.size))
         self._case, self.response, self.timers = case, response, timers
         self._weights: list[Drive] = []
         self.set_model(model)
@@ -55,6 +63,7 @@ class Field:
 
     def set_model(self, model: Model) -> None:
         """`refresh` next."""
+        self.model = model
         self.rates, self.response = diffusion_rates(self._case, model.D0), self.response.limited(model.g_min)
         before, self._weights = self._weights, self.response.drives(model.a, model.b, model.c)
         box = self._case.domain.box
@@ -88,10 +97,12 @@ class Field:
 
     def convolve(self, rho: Floats, drives: list[Floats], with_offsets: bool = True) -> None:
         self.timers.lap("stencil")
+        self.convolve_rows(rho[self.slab.own], [drive[self.slab.own] for drive in drives], with_offsets)
+
+    def convolve_rows(self, rho: Floats, drives: list[Floats], with_offsets: bool) -> None:
+        """For arrays without halos."""
         for convolution, weights, out in zip(self._convolutions, self._weights, drives, strict=True):
-            convolution(
-                rho[self.slab.own], out[self.slab.own], weights.offset if with_offsets else 0.0, self.timers.lap
-            )
+            convolution(rho, out, weights.offset if with_offsets else 0.0, self.timers.lap)
 
     @contextlib.contextmanager
     def responding(self) -> Iterator[Response]:
@@ -119,7 +130,7 @@ class Field:
         return float(self.slab.team.max(self.g[self.slab.own].max()))
 
     def total(self, values: Floats) -> float:
-        return float(self.slab.by_row(values[self.slab.own].sum(axis=1)).sum())
+        return float(self.slab.sum(values[self.slab.own].sum(axis=1, keepdims=True))[0])
 
     def run_stages(self, stages: Floats) -> Floats:
         """The change of rho while g drifts by `drift`, in `spare[0]` until the next call. See `stencil` for stages."""

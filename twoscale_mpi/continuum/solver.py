@@ -1,7 +1,6 @@
 """The continuum solver."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from logging import Logger
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from twoscale_mpi.case.physics import load_response
 from twoscale_mpi.case.schema import Case, Model, filled_in
 from twoscale_mpi.continuum import resolution
-from twoscale_mpi.continuum.field import Field, as_rows
+from twoscale_mpi.continuum.field import Field, as_rows, bytes_of_field
 from twoscale_mpi.continuum.initial import fill_initial, read_rows
 from twoscale_mpi.continuum.integrators import integrator_of
 from twoscale_mpi.errors import InputError, RunError
@@ -21,8 +20,6 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.parallel.transforms import usable_ranks
 from twoscale_mpi.solver import Column, Plan, Snapshot, Source
-
-_BYTES_PER_CELL, _BYTES_FOR_A_SECOND_DRIVE = 88, 52
 
 
 class _State(NamedTuple):
@@ -59,10 +56,9 @@ class ContinuumSolver:
             )
         if working > 1:
             require_fftw()
-        per_cell = _BYTES_PER_CELL + _BYTES_FOR_A_SECOND_DRIVE * theory.response.takes_densities
         return Plan(
             case,
-            bytes_in_memory=per_cell * columns * (math.ceil(rows / working) + (16 if rows > 1 else 3)),
+            bytes_in_memory=bytes_of_field((rows, columns), working, theory.response),
             bytes_per_frame=16 * rows * columns,
             bytes_per_checkpoint=(40 if theory.response.takes_densities else 24) * rows * columns,
             size=f"{' x '.join(map(str, case.grid))} cells, {method}",

@@ -12,13 +12,14 @@ each row of w is padded by its periodic neighbours. A 1D grid is one row, with n
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.elementary import fma
 from twoscale_mpi.numerics.jit import helper, kernel
+from twoscale_mpi.numerics.sums import folded_sum
 
 Rates = tuple[float, float]  # D0 / dx^2 across rows and along them
 MU, NU, GAIN, WHEN, CARRIED = range(5)
 
 
 @helper
-def _wrap(w: Floats) -> None:
+def wrap(w: Floats) -> None:
     w[0], w[len(w) - 1] = w[len(w) - 2], w[1]
 
 
@@ -27,11 +28,11 @@ def _weigh(stage: Floats, rho: Floats, g: Floats, drift: Floats, change: Floats,
     when, carried = stage[WHEN], stage[CARRIED]
     for j in range(len(rho)):
         w[j + 1] = fma(fma(when, drift[j], g[j]), rho[j] + change[j], -carried * (g[j] * rho[j]))
-    _wrap(w)
+    wrap(w)
 
 
 @helper
-def _laplacian(rates: Rates, below: Floats, w: Floats, above: Floats, j: int) -> float:
+def laplacian(rates: Rates, below: Floats, w: Floats, above: Floats, j: int) -> float:
     # As differences, so that what one cell gives is, to the bit, what its neighbour gets.
     centre = w[j + 1]
     across = (below[j + 1] - centre) + (above[j + 1] - centre)
@@ -45,7 +46,7 @@ def _advance(
     """The new change replaces the previous one."""
     mu, nu, scaled = stage[MU], stage[NU], (rates[0] * stage[GAIN], rates[1] * stage[GAIN])
     for j in range(len(change)):
-        previous[j] = fma(mu, change[j], fma(nu, previous[j], _laplacian(scaled, below, w, above, j)))
+        previous[j] = fma(mu, change[j], fma(nu, previous[j], laplacian(scaled, below, w, above, j)))
 
 
 @kernel
@@ -118,7 +119,7 @@ def measure_step(
         w = ws[front % 3]
         for j in range(rho.shape[1]):
             w[j + 1] = fma(g[front, j], rho[front, j], new_g[front, j] * new_rho[front, j])
-        _wrap(w)
+        wrap(w)
         i = front - beyond
         if i < halo:
             continue
@@ -126,22 +127,9 @@ def measure_step(
         before, after, mobility = rho[i], new_rho[i], new_g[i]
         negative = 0
         for j in range(len(after)):
-            defect = 0.5 * dt * _laplacian(rates, below, centre, w, j) - (after[j] - before[j])
+            defect = 0.5 * dt * laplacian(rates, below, centre, w, j) - (after[j] - before[j])
             errors[j] = abs(defect) / fma(stiffness, mobility[j], 1.0)
         for j in range(len(after)):
             contrasts[j] = abs(after[j] - mean)
             negative += not after[j] >= 0.0
-        out[i - halo, 0], out[i - halo, 1], out[i - halo, 2] = _sum(errors), _sum(contrasts), negative
-
-
-@helper
-def _sum(values: Floats) -> float:
-    """Destroys `values`. Folding them in halves vectorises, and fixes the order of the additions."""
-    size = len(values)
-    while size > 1:
-        half = size // 2
-        upper = values[size - half : size]
-        for j in range(half):
-            values[j] += upper[j]
-        size -= half
-    return values[0]
+        out[i - halo, 0], out[i - halo, 1], out[i - halo, 2] = folded_sum(errors), folded_sum(contrasts), negative

@@ -1,43 +1,76 @@
 """A periodic grid whose rows are shared out in slabs."""
 
-from typing import Any
+import bisect
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.sums import LIMBS, from_limbs, to_limbs
 from twoscale_mpi.parallel.team import Team
 
 
+class _Run(NamedTuple):
+    """Some rows of a halo, as slices of the owner's array and of the receiver's."""
+
+    owner: int
+    source: slice
+    target: slice
+
+
 class RowSlab:
-    """This rank's rows, in arrays with `halo` more on each side. Every rank has at least `halo` rows."""
+    """This rank's rows, in arrays with `halo` more on each side. A slab may be thinner than that, or empty.
 
-    def __init__(self, team: Team, shape: tuple[int, int], deepest_halo: int) -> None:
-        self.team, self.shape = team, shape
-        self.start, self.stop = team.block(shape[0])
-        self.halo = min(deepest_halo, shape[0] // team.size)
-        self.own = slice(self.halo, self.halo + self.stop - self.start)
+    Rank r owns the rows from `edges[r]` to `edges[r + 1]`; by default its `Team.block`.
+    """
 
-    def new_array(self) -> Floats:
-        return np.zeros((self.own.stop + self.halo, self.shape[1]))
+    def __init__(self, team: Team, shape: tuple[int, int], halo: int, edges: Sequence[int] | None = None) -> None:
+        self.team, self.shape, self.halo = team, shape, halo
+        self.edges: Sequence[int] = team.block_edges(shape[0]).tolist() if edges is None else edges
+        self.start, self.stop = self.edges[team.rank : team.rank + 2]
+        self.own = slice(halo, halo + self.stop - self.start)
+        mine = list(self._runs(team.rank))
+        self._copies = [run for run in mine if run.owner == team.rank]
+        self._incoming = [(run.owner, run.target) for run in mine if run.owner != team.rank]
+        self._outgoing = [
+            (rank, run.source)
+            for rank in range(team.size)
+            if rank != team.rank
+            for run in self._runs(rank)
+            if run.owner == team.rank
+        ]
 
-    def fill_halos(self, *arrays: Floats) -> None:
+    def _runs(self, rank: int) -> Iterator[_Run]:
+        start, stop = self.edges[rank : rank + 2]
+        for row, end in ((start - self.halo, start), (stop, stop + self.halo)):
+            while row < end:
+                wrapped = row % self.shape[0]
+                owner = bisect.bisect_right(self.edges, wrapped) - 1
+                size = min(end - row, self.edges[owner + 1] - wrapped)
+                source, target = wrapped - self.edges[owner] + self.halo, row - start + self.halo
+                yield _Run(owner, slice(source, source + size), slice(target, target + size))
+                row += size
+
+    def new_array(self, dtype: DTypeLike = float) -> NDArray[Any]:
+        return np.zeros((self.own.stop + self.halo, self.shape[1]), dtype)
+
+    def fill_halos(self, *arrays: NDArray[Any]) -> None:
         """Collective."""
-        team, depth, end = self.team, self.halo, self.own.stop
-        if team.size == 1:
-            for array in arrays:
-                array[:depth], array[end:] = array[end - depth : end], array[depth : 2 * depth]
-            return
-        below, above = (team.rank - 1) % team.size, (team.rank + 1) % team.size
-        requests: list[Any] = []
-        for n, array in enumerate(arrays):
-            requests += team.start_exchange({above: array[end - depth : end]}, {below: array[:depth]}, 2 * n)
-            requests += team.start_exchange({below: array[depth : 2 * depth]}, {above: array[end:]}, 2 * n + 1)
+        team, requests = self.team, []
+        for array in arrays:
+            for rank, rows in self._incoming:
+                requests += team.start_exchange({}, {rank: array[rows]})
+            for rank, rows in self._outgoing:
+                requests += team.start_exchange({rank: array[rows]}, {})
+            for _, source, target in self._copies:
+                array[target] = array[source]
         team.wait(requests)
 
-    def by_row(self, values: Floats) -> Floats:
-        """Every rank's values, one line for each row. Sums over them do not depend on the rank count."""
-        if self.team.size == 1:
-            return values
-        everyone = np.zeros((self.shape[0], *values.shape[1:]))
-        everyone[self.start : self.stop] = values
-        return self.team.sum(everyone)
+    def sum(self, by_row: Floats) -> Floats:
+        """Collective. The sum of each column over every rank's rows, with the same bits on any number of ranks."""
+        limbs, sums = np.zeros((by_row.shape[1], LIMBS), np.int64), np.empty(by_row.shape[1])
+        to_limbs(by_row, limbs)
+        from_limbs(self.team.sum(limbs) if self.team.size > 1 else limbs, sums)
+        return sums

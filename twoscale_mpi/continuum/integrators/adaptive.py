@@ -1,165 +1,143 @@
-"""The default integrator: second order, error-controlled, with one convolution per step.
+"""The default integrator: step by step, the cheaper of an explicit and an implicit method, under one tolerance.
 
-The stiff part of the equation is the stencil, which is cheap; the dear part is the convolution, which
-changes smoothly. So the drive is extrapolated from the last steps to the end of this one, g is taken to
-vary linearly in between, and the stencil is advanced by as many Runge-Kutta-Legendre stages (Meyer, Balsara
-and Aslam, J. Comput. Phys. 257, 594, 2014) as the step needs: s stages cover about s^2 / 4 Euler steps.
-The convolution at the step's end checks the step, and starts the next.
+The method in use runs up a debt while it costs more than the other is expected to, and gives way once that would have
+paid for the switch. An implicit stint that saves nothing makes the next one wait four times as long.
 """
 
 import math
 from logging import Logger
 from typing import Any
 
-import numpy as np
-
+from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case, filled_in
-from twoscale_mpi.continuum import stencil
-from twoscale_mpi.continuum.field import Field, euler_stage, largest_euler_step
-from twoscale_mpi.continuum.integrators import Integrator
+from twoscale_mpi.continuum.field import Field, largest_euler_step
+from twoscale_mpi.continuum.integrators import Integrator, costs
+from twoscale_mpi.continuum.integrators.legendre import Legendre, count_stages
+from twoscale_mpi.continuum.integrators.stepper import Stepper
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.numerics.jit import kernel
+from twoscale_mpi.parallel.memory import node_shortfall
 
 DEFAULT_TOLERANCE = {1: 1e-6, 2: 1e-4}  # by dimension: in 1D, steps cost next to nothing
-_MOST_STAGES = 20_000
-# The error is relative to the pattern's contrast, so that a faint one is followed as well as a strong one.
-# But errors below this share of the mass are round-off, and chasing them would stall a pattern that has faded.
-_ROUND_OFF = 1e-12
-_CELLS_IN_CACHE = 2**13
-
-
-def legendre_stages(dt: float, euler_limit: float) -> Floats:
-    """Second-order stages, as `stencil` takes them, that are stable over dt."""
-    s = max(math.ceil((math.sqrt(9 + 16 * 1.02 * dt / euler_limit) - 1) / 2), 2)
-    j = np.arange(s + 1.0)
-    b = np.maximum((j * j + j - 2) / np.maximum(2 * j * (j + 1), 1), 1 / 3)
-    unit = 4 / (s * s + s - 2)
-    stages = np.zeros((s, 5))
-    stages[0, stencil.GAIN] = unit / 3 * dt
-    later, j = stages[1:], j[2:]
-    later[:, stencil.MU] = (2 * j - 1) / j * b[2:] / b[1:-1]
-    later[:, stencil.NU] = (1 - j) / j * b[2:] / b[:-2]
-    later[:, stencil.GAIN] = later[:, stencil.MU] * (unit * dt)
-    later[:, stencil.WHEN] = b[1:-1] * (j - 1) * j / 2 * unit
-    later[:, stencil.CARRIED] = 1 - b[1:-1]
-    return stages
-
-
-@kernel
-def _extrapolate(value: Floats, slope: Floats, bend: Floats, dt: float, last_dt: float, out: Floats) -> None:
-    for n in range(len(out)):
-        out[n] = value[n] + dt * (slope[n] + (dt + last_dt) * bend[n])
-
-
-@kernel
-def _update_differences(new: Floats, old: Floats, dt: float, last_dt: float, slope: Floats, bend: Floats) -> None:
-    for n in range(len(new)):
-        new_slope = (new[n] - old[n]) * (1 / dt)
-        bend[n] = (new_slope - slope[n]) * (1 / (dt + last_dt))
-        slope[n] = new_slope
+_CYCLES_TO_GO_IMPLICIT, _CYCLES_TO_GO_BACK = 40, 200
+_EXPLICIT_OVER_IMPLICIT_STEP = 1.4  # where accuracy limits both
+_FAINT, _E_FOLDS_FROM_ROUND_OFF = 0.01, 40.0
+_FRESH = {
+    "is_implicit": False,
+    "lag": 0.0,  # the time passed that a float cannot show; at t = 1e30 a spot can vanish within it
+    "age": 0.0,  # since the start or the last change
+    "stint": 0.0,  # since the last switch
+    "debt": 0.0,
+    "saved": 0.0,  # in this stint
+    "patience": 1.0,
+    "explicit_dt": 0.0,  # when that method last gave way
+}
 
 
 class Method(Integrator):
+    has_implicit_method = True
+
     @staticmethod
     def plan(case: Case, log: Logger) -> tuple[Case, str]:
         if case.continuum.dt:
             log.warning('continuum.dt is not used: it is for continuum.integrator = "euler"')
         tolerance = case.continuum.tolerance or DEFAULT_TOLERANCE[case.domain.dim]
-        return filled_in(case, "continuum", tolerance=tolerance), f"adaptive, tolerance {tolerance:g}"
+        return filled_in(
+            case, "continuum", tolerance=tolerance
+        ), f"{case.continuum.integrator}, tolerance {tolerance:g}"
 
     def __init__(self, case: Case, field: Field, notes: dict[str, Any]) -> None:
         super().__init__(case, field, notes)
-        self._tolerance, self._mean = case.continuum.tolerance or 0.0, notes["mass"] / math.prod(field.slab.shape)
-        self.notes = {key: notes.get(key) for key in ("next_dt", "last_dt")}
-        # Each drive's first and second divided differences in time.
-        self._slopes, self._bends = ([field.slab.new_array() for _ in field.drives] for _ in range(2))
-        self._by_row = np.zeros((field.slab.stop - field.slab.start, 3))
+        self._case, self._tolerance, self._mass = case, case.continuum.tolerance or 0.0, notes["mass"]
+        self._state: dict[str, Any] = {key: notes.get(key, value) for key, value in _FRESH.items()}
+        self._start_stepper(notes)
+
+    def _start_stepper(self, notes: dict[str, Any]) -> None:
+        vars(self).pop("_stepper", None)  # frees its arrays first
+        if self._state["is_implicit"]:
+            from twoscale_mpi.continuum.integrators.bdf import Bdf  # short runs are spared its kernels
+
+            self._stepper: Stepper = Bdf(self.field, self._tolerance, self._mass, notes)
+        else:
+            self._stepper = Legendre(self.field, self._tolerance, self._mass, notes)
+        self.notes = self._stepper.notes | self._state
 
     @property
     def history(self) -> dict[str, Floats]:
-        named = zip(("drive", "second_drive"), self._slopes, self._bends, strict=False) if self.notes["last_dt"] else ()
-        return {
-            key: array
-            for name, slope, bend in named
-            for key, array in ((f"{name}_slope", slope), (f"{name}_bend", bend))
-        }
+        return self._stepper.history
 
     def is_near(self, time: float, until: float) -> bool:
-        wanted = self._wanted_step(time, until)
-        return time + 2.000001 * wanted >= until or wanted != self._wanted_step(time, math.inf)
-
-    def _wanted_step(self, time: float, until: float) -> float:
-        field = self.field
-        wanted = self.notes["next_dt"] or 0.1 * min(largest_euler_step(field.rates, field.largest_g()), until)
-        return float(max(wanted, 4 * math.ulp(time)))
+        return self._stepper.is_near(until - time - self._state["lag"] - 2 * math.ulp(until))
 
     def step(self, time: float, until: float) -> float:
-        field, notes = self.field, self.notes
-        if not notes["last_dt"]:
-            self._start_history()
-        wanted = self._wanted_step(time, until)
-        most_growth = 2.0
-        while True:
-            # Two halves are better than a full step and a sliver.
-            dt = until - time if time + wanted >= until else min(wanted, (until - time) / 2)
-            error = self._attempt(dt)
-            factor = 0.85 * max(error, 1e-9) ** (-1 / 3)
-            if error <= 1:
-                break
-            wanted, most_growth = dt * (max(factor, 0.2) if math.isfinite(error) else 0.5), 1.0
-            if time + wanted == time or wanted < 1e-12 * largest_euler_step(field.rates, 1.0):
+        state, dt = self._state, 0.0
+        left = until - time - state["lag"]
+        while not dt:
+            dt = self._stepper.attempt(left)
+            if self._stepper.notes["next_dt"] < 1e-12 * min(largest_euler_step(self.field.rates, 1.0), left):
                 raise RunError(
                     f"at t = {time:g} no step is small enough for continuum.tolerance = {self._tolerance:g}. "
                     'Raise it, or use continuum.integrator = "euler".'
                 )
-        self._accept(dt)
-        has_landed = dt == until - time or time + dt >= until
-        notes["next_dt"] = min(dt * factor, max(most_growth * dt, wanted))
-        notes["last_dt"] = None if has_landed else dt
-        return until if has_landed else time + dt
+            if self.has_implicit_method:
+                self._choose_method(dt)
+        passed = state["lag"] + dt
+        # The time shown is strictly between the two at which things are done, unless no float is.
+        now = max(time + passed, time if state["lag"] else math.nextafter(time, math.inf))
+        now = min(now, math.nextafter(until, 0.0))
+        if dt == left or (now == time and not state["lag"]):
+            self._stepper.forget_history()
+            now, state["lag"] = until, 0.0
+        else:
+            state["lag"] = passed - (now - time)
+        self.notes = self._stepper.notes | state
+        return now
 
-    def _start_history(self) -> None:
-        field = self.field
-        field.convolve(field.run_stages(euler_stage(1.0)), self._slopes, with_offsets=False)
-        for bend in self._bends:
-            bend.fill(0.0)
+    def _choose_method(self, dt: float) -> None:
+        state, stepper = self._state, self._stepper
+        state["age"], state["stint"] = state["age"] + dt, state["stint"] + dt
+        loss = stepper.cost - (self._cost_of_the_other(dt) if dt else 0.0)
+        state["debt"], state["saved"] = max(state["debt"] + loss, 0.0), state["saved"] - loss
+        cycles = _CYCLES_TO_GO_BACK if state["is_implicit"] else _CYCLES_TO_GO_IMPLICIT * state["patience"]
+        if state["debt"] < costs.of_cycles(stepper.cells, cycles):
+            return
+        next_dt = stepper.notes["next_dt"]
+        if state["is_implicit"]:
+            state["patience"] = 1.0 if state["saved"] + state["debt"] > 0 else 4 * state["patience"]
+            next_dt = min(next_dt, state["explicit_dt"])
+        elif self._may_be_growing_unseen() or not self._has_memory():
+            state["debt"] = 0.0
+            return
+        else:
+            state["explicit_dt"], next_dt = next_dt, next_dt / 100  # it starts at the lowest order
+        state.update(is_implicit=not state["is_implicit"], stint=0.0, debt=0.0, saved=0.0)
+        del stepper
+        self._start_stepper({"next_dt": next_dt})
 
-    def _predict_drift(self, dt: float) -> float:
-        """Sets how much g will change over the step, and returns the largest g on the way."""
-        field, largest, last_dt = self.field, 0.0, self.notes["last_dt"] or 0.0
-        pasts = [list(map(field.own_cells, past)) for past in zip(field.drives, self._slopes, self._bends, strict=True)]
-        g, targets = field.own_cells(field.g), list(map(field.own_cells, [field.drift, *field.next_drives[1:]]))
-        with field.responding() as response:
-            for start in range(0, len(g), _CELLS_IN_CACHE):
-                cells = slice(start, start + _CELLS_IN_CACHE)
-                aheads = [target[cells] for target in targets]
-                for (drive, slope, bend), ahead in zip(pasts, aheads, strict=True):
-                    _extrapolate(drive[cells], slope[cells], bend[cells], dt, last_dt, ahead)
-                largest = max(largest, response(*aheads, out=aheads[0]).max(), g[cells].max())
-                aheads[0] -= g[cells]
-        field.fill_halos(field.drift)
-        return float(field.slab.team.max(largest))
+    def _cost_of_the_other(self, dt: float) -> float:
+        """Over the same time."""
+        state, cells = self._state, self._stepper.cells
+        if state["is_implicit"]:
+            step = min(_EXPLICIT_OVER_IMPLICIT_STEP * dt, state["explicit_dt"])
+            stages = count_stages(step, largest_euler_step(self.field.rates, 1.0))
+            return costs.of_explicit_step(cells, stages) * dt / step
+        # Explicit steps that have stopped growing may be held back by stability alone.
+        step = max(dt / _EXPLICIT_OVER_IMPLICIT_STEP, 0.2 * self._tolerance ** (1 / 3) * state["stint"])
+        return costs.of_cycles(cells) * dt / step
 
-    def _attempt(self, dt: float) -> float:
-        """Leaves the new state where `Field.accept` takes it from. Returns the error over that allowed."""
-        field, own = self.field, self.field.slab.own
-        euler_limit = largest_euler_step(field.rates, self._predict_drift(dt))
-        if dt > euler_limit * _MOST_STAGES**2 / 4:
-            return math.inf
-        new_rho, new_g = field.run_stages(legendre_stages(dt, euler_limit)), field.drift
-        new_rho[own] += field.rho[own]
-        field.evaluate(new_rho, field.next_drives, new_g)
-        old, new, mean = (field.rho, field.g), (new_rho, new_g), self._mean
-        stencil.measure_step(dt, field.rates, field.slab.halo, mean, old, new, field.ring, self._by_row)
-        error, contrast, negative = field.slab.by_row(self._by_row).sum(axis=0).tolist()
-        field.timers.lap("error")
-        allowed = self._tolerance * contrast + _ROUND_OFF * mean * math.prod(field.slab.shape)
-        return math.inf if negative else error / allowed
+    def _may_be_growing_unseen(self) -> bool:
+        """Long implicit steps damp even an unstable wave, if it is too faint for the error to show."""
+        if self._stepper.contrast > _FAINT * self._mass:
+            return False
+        present = self._case.model_copy(update={"model": self.field.model, "change": ()})
+        growth = max((peak.growth for peak in theory_of(present, response=self.field.response).peaks), default=0.0)
+        return 0 < growth * self._state["age"] < _E_FOLDS_FROM_ROUND_OFF
 
-    def _accept(self, dt: float) -> None:
-        field = self.field
-        for arrays in zip(field.next_drives, field.drives, self._slopes, self._bends, strict=True):
-            new, old, slope, bend = map(field.own_cells, arrays)
-            _update_differences(new, old, dt, self.notes["last_dt"] or 0.0, slope, bend)
-        field.accept()
+    def _has_memory(self) -> bool:
+        from twoscale_mpi.continuum.integrators.bdf import bytes_with_field
+
+        team = self.field.slab.team
+        if shortfall := node_shortfall(bytes_with_field(self.field), team):
+            team.log.warning("the implicit method %s, so the slower explicit one goes on. Use more nodes.", shortfall)
+            self.has_implicit_method = False
+        return not shortfall

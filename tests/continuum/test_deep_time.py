@@ -1,0 +1,150 @@
+"""The implicit method, and the choice between it and the explicit one."""
+
+import json
+
+import h5py
+import numpy as np
+import pytest
+from support import assert_same_frame, assert_same_run, final_frame, small_case
+
+import twoscale_mpi as ts
+from twoscale_mpi.continuum.backward.gmres import Gmres
+from twoscale_mpi.continuum.integrators import legendre
+from twoscale_mpi.parallel import memory
+
+BARE = {"solver": "continuum", "output.every": None, "output.times": []}
+PLANE = BARE | {"domain.L": [0.36, 0.3], "continuum.cells": [45, 38]}
+LINE = BARE | {"domain.dim": 1, "domain.L": 0.7, "continuum.cells": 175, "continuum.tolerance": 1e-5}
+EXPLICIT = {"continuum.integrator": "explicit"}
+RESPONSES = {
+    "steep": "import math\ndef g(rho_s, rho_l): return 1 / (1 + math.exp(6e-3 * rho_s - 4.8e-3 * rho_l - 1.6))",
+    "kinked": "import math\ndef g(u): return min(math.exp(3 * (u - 0.5)), 1.5)",
+}
+
+
+def distance(first, second):
+    return np.abs(first.density - second.density).mean() / first.density.mean()
+
+
+def is_implicit(simulation):
+    return simulation._loop.solver.snapshot().notes["is_implicit"]
+
+
+@pytest.mark.parametrize(("side", "end"), [(0.3, 1e6), pytest.param(1.0, 1e7, marks=pytest.mark.slow)])
+def test_it_stays_within_1_percent_of_the_explicit_method(side, end):
+    case = ts.load_case("spots", {"solver": "continuum", "seed": 1, "domain.L": side, "time.end": 1e4})
+    start = final_frame(ts.load_case(case, EXPLICIT)).density
+    both = [ts.Simulation(ts.load_case(case, {"initial.noise": 0} | one), start=start) for one in ({}, EXPLICIT)]
+    for time in np.geomspace(1e4, end, 7):
+        for simulation in both:
+            simulation.run(time)
+        assert distance(both[0].frame(), both[1].frame()) < 0.01
+    assert [is_implicit(one) for one in both] == [True, False]
+    assert np.abs(both[0].frame().density - start).mean() > 0.2 * 1e4
+
+
+@pytest.mark.usefixtures("always_implicit")
+def test_it_converges_at_second_order_to_extrapolated_euler():
+    x, y = np.indices((30, 24)) * 2 * np.pi / np.array([30, 24])[:, None, None]
+    start = 2000 * (1 + 0.3 * np.cos(3 * x + 2 * y) + 0.2 * np.sin(x - 3 * y))
+
+    def evolved(changes):
+        return final_frame(small_case(BARE | {"continuum.cells": None, "time.end": 4.0} | changes), start=start)
+
+    euler = [evolved({"continuum.integrator": "euler", "continuum.dt": 2.0**-n}).density for n in (7, 8, 9)]
+    truth = (8 * euler[2] - 6 * euler[1] + euler[0]) / 3
+    loose, tight = (evolved({"continuum.tolerance": tolerance}) for tolerance in (1e-5, 1e-8))
+    gain = np.abs(loose.density - truth).mean() / np.abs(tight.density - truth).mean()
+    assert np.log(gain) / np.log(tight.step / loose.step) == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.parametrize("shape", [PLANE, LINE], ids=["2d", "1d"])
+@pytest.mark.parametrize("response", ["tanh", "ramp", *RESPONSES])
+def test_mass_and_sign_through_1e30(tmp_path, shape, response):
+    if response in RESPONSES:
+        (tmp_path / "g.py").write_text(RESPONSES[response])
+        response = f"{tmp_path}/g.py:g"
+    simulation = ts.Simulation(small_case(shape | {"model.response": response, "time.end": 1e30}))
+    for frame in simulation.frames(np.geomspace(1e2, 1e30, 8)):
+        assert frame.density.min() >= 0
+        assert frame.density.mean() == pytest.approx(2000, rel=1e-12)
+    assert frame.density.max() > 4 * 2000
+    assert frame.step < 4000
+
+
+@pytest.mark.parametrize("shape", [PLANE, LINE], ids=["2d", "1d"])
+def test_steps_keep_growing_at_a_steady_state(shape):
+    simulation = ts.Simulation(small_case(shape | {"model.g_min": 0.01, "time.end": 1e30}))
+    early, late = simulation.frames([1e12, 1e30])
+    assert late.step - early.step < 12
+    flow = late.density * late.mobility
+    np.testing.assert_allclose(flow, flow.mean(), rtol=1e-8)
+    assert late.density.max() > 10 * late.density.min()
+
+
+def test_a_change_at_a_late_time_is_followed_within_the_clocks_last_digits():
+    """At t = 2^60 a float's digits are 256 apart, and the pattern melts within a few of those."""
+    late, melting = 2.0**60, {"model.b": 1e-3, "model.g_min": 1e-3}
+    simulation = ts.Simulation(small_case(LINE | {"time.end": late, "change": [{"time": late} | melting]}))
+    simulation.run()
+    start = simulation.frame()
+    simulation.run(late + 1024)
+    fresh = final_frame(small_case(LINE | melting | {"time.end": 1024}), start=start.density)
+    assert distance(fresh, simulation.frame()) < 1e-3 < 0.1 < distance(fresh, start)
+
+
+def test_a_pattern_that_has_faded_to_round_off_comes_back_after_a_change_to_just_past_the_onset():
+    stable, unstable = {"model.b": 1e-3}, {"model.b": 1.01e-3}
+    while not ts.linear_theory(small_case(LINE | unstable)).growth(2 * np.pi * np.arange(1, 9) / 0.7).max() > 0:
+        unstable["model.b"] *= 1.002
+    changes = {"time.end": 2e9, "change": [{"time": 1e9} | unstable]}
+    before, after = ts.Simulation(small_case(LINE | stable | changes)).frames([1e9, 2e9])
+    assert before.density.std() < 1e-6 < 20 < after.density.std()
+
+
+def test_a_solve_that_does_not_converge_is_never_accepted(monkeypatch):
+    case = small_case(PLANE | {"time.end": 3e6})
+    monkeypatch.setattr(Gmres, "solve", lambda self, *_: failures.append(1) or (0 * self.source, 1))
+    failures = []
+    assert distance(final_frame(case), final_frame(ts.load_case(case, EXPLICIT))) < 0.005
+    assert failures
+    monkeypatch.setattr(legendre.Legendre, "_try", lambda *_: np.nan)
+    with pytest.raises(ts.RunError, match="no step is small enough"):
+        final_frame(case)
+
+
+def test_without_the_memory_for_it_the_explicit_method_goes_on(monkeypatch, caplog):
+    case = small_case(PLANE | {"time.end": 3e6})
+    simulation = ts.Simulation(case)
+    monkeypatch.setattr(memory, "memory_limit", lambda _: memory.INTERPRETER_BYTES / 2)
+    simulation.run()
+    monkeypatch.undo()
+    assert caplog.text.count("the implicit method needs about") == 1
+    assert_same_frame(simulation.frame(), final_frame(ts.load_case(case, EXPLICIT)))
+
+
+def test_stops_and_looks_change_no_bit(tmp_path):
+    changes = {"time.end": 1e13, "output.times": [1e6, 1e9], "change": [{"time": 1e12, "model.b": 1.4e-3}]}
+    case, columns = small_case(PLANE | changes), set()
+    straight = final_frame(case, out=tmp_path / "straight")
+    stops = iter(range(1, 10**6))
+    while True:
+        simulation = ts.Simulation(case, tmp_path / "stopped", resume=True)
+        simulation._loop.solver.advance = lambda until, _, beyond=None, real=simulation._loop.solver.advance: real(
+            until, next(stops), beyond
+        )
+        if simulation.run(walltime=1e-9):
+            break
+        with h5py.File(max((tmp_path / "stopped/checkpoints").iterdir())) as file:
+            columns |= set(file)
+            json.loads(file["header"][()], parse_constant=pytest.fail)
+    assert {"drive_bend", "earlier_density"} <= columns
+    assert_same_run(tmp_path / "straight", tmp_path / "stopped")
+    assert_same_frame(list(ts.Simulation(case).frames(np.geomspace(3, 1e13, 30)))[-1], straight)
+
+
+def test_a_very_long_run_saves_by_decades_and_records_its_clusters(tmp_path):
+    ts.Simulation(small_case(LINE | {"output.times": None, "time.end": 1e12, "model.g_min": 0.01}), tmp_path).run()
+    run = ts.open_run(tmp_path)
+    np.testing.assert_allclose(run.times[1:], np.geomspace(1, 1e12, 25))
+    assert run.observables["clusters"][-1] == len(ts.find_clusters(run[-1])) > 0
