@@ -10,12 +10,15 @@ USUAL = {
     "jumps": "jumps:targets",
     "continuum": "continuum:against_py_pde",
     "continuum-errors": "continuum:errors",
+    "deep": "deep_time:costs",
+    "implicit-step": "deep_time:step_sizes",
     "ranks": "whole_jobs:two_ranks",
     "memory": "whole_jobs:memory",
     "launch": "whole_jobs:launch",
 }
 ON_REQUEST = {
     "large": "whole_jobs:large_run",
+    "solvers": "deep_time:against_sparse_solvers",
     "grid": "accuracy:grid",
     "seeds": "accuracy:seeds",
     "release": "releases:against_a_commit",

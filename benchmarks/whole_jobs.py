@@ -1,6 +1,7 @@
 """What needs new processes: two ranks, peak memory, and the time to start."""
 
 import json
+import pkgutil
 import subprocess
 import sys
 import tempfile
@@ -121,6 +122,7 @@ def large_run() -> Table:
 
 
 if __name__ == "__main__":
-    result = {"time": _time_a_stretch, "peak": _peak_bytes}[sys.argv[1]](*json.loads(sys.argv[2]))
+    task = {"time": _time_a_stretch, "peak": _peak_bytes}.get(sys.argv[1])
+    result = (task or pkgutil.resolve_name(f"benchmarks.{sys.argv[1]}"))(*json.loads(sys.argv[2]))
     if world().is_root:
         print(json.dumps(result))

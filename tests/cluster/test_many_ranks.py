@@ -84,7 +84,8 @@ def test_a_sweeps_runs_must_fit_in_memory_side_by_side(tmp_path):
     case = small_case({"domain.density": 3e6, "time.end": 0.0, "model.R_s": 1e-3, "model.R_l": 2e-3})  # 0.3 GB
     (tmp_path / "grid.toml").write_text(to_toml(case) + "[sweep]\nseed = [1, 2]")
     script = (
-        "import sys; from twoscale_mpi import cli; from twoscale_mpi.parallel import memory; memory.memory_limit = lambda _: 5e8\n"
+        "import sys; from twoscale_mpi import cli; from twoscale_mpi.parallel import memory\n"
+        "memory.memory_limit = lambda _: 5e8\n"
         "sys.exit(cli.main(['sweep', 'grid.toml']))"
     )
     said = execute([sys.executable, "-c", script], 2, expect=2, cwd=tmp_path).stderr

@@ -9,14 +9,14 @@ import pytest
 import twoscale_mpi as ts
 from twoscale_mpi.analysis.structure import StructurePeak
 from twoscale_mpi.studies.paper import claims, long_times, runs
-from twoscale_mpi.studies.paper.long_times import Fate, Ordering
+from twoscale_mpi.studies.paper.long_times import Fate
 
 
 def test_an_interrupted_report_is_continued_and_says_where_the_paper_differs(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(runs, "QUICK", runs.Mode("short", (11, 12), (200.0, 200.0, 400.0, 400.0), 200.0))
+    monkeypatch.setattr(runs, "QUICK", runs.Mode("short", (11, 12), 200.0))
     monkeypatch.setitem(runs.RINGS, "tanh", ({}, 1e8))
-    command("reproduce", "--out", "paper", "--walltime", "0.5s", expect=75)
-    command("reproduce", "--out", "paper")
+    command("reproduce", "--only", "paper", "--out", "paper", "--walltime", "0.5s", expect=75)
+    command("reproduce", "--only", "paper", "--out", "paper")
     page = (tmp_path / "paper/report.html").read_text()
     assert re.findall(r'<img alt="Figure (\d)" src="data:image/png', page) == list("23456789")
     assert not re.search(r'(src|href)="(?!data:)', page)
@@ -37,10 +37,6 @@ def theory(preset, **changes):
 
 def peaks(*ks):
     return [StructurePeak(k, 50.0, 8) for k in ks]  # however unsure a peak is, that must buy it nothing
-
-
-def orders(*local):
-    return Ordering(np.array([100.0, 1000.0]), np.array([local] * 2), np.zeros((2, 2)))
 
 
 def filled(time):
@@ -77,7 +73,6 @@ VERDICTS = {
         [(filled(1e7), filled(1e6)), (UNFILLED, UNFILLED), (filled(1e6), NO_RING), (filled(2e9), UNFILLED)],
     ),
     "stays": (lambda pair: claims.ring_stays(*pair), (UNFILLED, 0), [(filled(1e7), 0), (NO_RING, 0), (UNFILLED, 0.1)]),
-    "lattice": (lambda found: claims.lattice("", found), orders(0.4, 0.8), [orders(0.8, 0.6), orders(0.8, math.nan)]),
 }
 
 
@@ -94,14 +89,11 @@ def test_only_a_ring_that_formed_can_fill():
     assert long_times.fate(times, np.array([1.0, 0.95, 1.0])) == (False, None, 1e4)
 
 
-def test_remarks_are_computed(monkeypatch):
+def test_remarks_are_computed():
     assert claims.ring_lifetime(1.0, 0.4, 1e-4).remark == "The paper's own g gives 4e8."
     assert claims.ring_lifetime(1.0, 0.2, 1e-4).remark == "The paper's own g gives 1e8."
     assert claims.onset({2e-4: 5e-5}).ours == "b > 5.00e-5 at c = 0.0002"
-    monkeypatch.setattr(long_times, "order_of_random_points", lambda: 0.12)
-    assert "0.12 for random points" in claims.lattice("", orders(0.4, 0.8)).remark
 
 
 def test_the_figures_that_the_manual_quotes():
-    assert f"{long_times.order_of_random_points():.2f}" == "0.36"
     assert [f"{b * 1e4:#.3g}" for b in claims.onsets(SPOTS).values()] == ["0.500", "2.14", "6.81"]

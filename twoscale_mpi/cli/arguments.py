@@ -179,10 +179,13 @@ def _add_studies(command: Any) -> None:
     sweep.add_argument("--dry-run", action="store_true", help="check and list the runs")
     _add_walltime(sweep)
 
-    reproduce = command("reproduce", "studies", "the paper's Figures 2 to 9 as a report; the same command continues it")
+    reproduce = command(
+        "reproduce", "studies", "the paper's figures and open questions, as a report; repeat to continue"
+    )
     mode = reproduce.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="the default: a few minutes")
     mode.add_argument("--full", action="store_true", help="more seeds and long times")
+    reproduce.add_argument("--only", choices=("paper", "questions"), help="one of its two parts")
     reproduce.add_argument("--out", type=Path, metavar="DIR", help="default: runs/paper-quick or runs/paper-full")
     reproduce.add_argument("--resume", action="store_true", help="allowed, and always implied")
     _add_walltime(reproduce)

@@ -35,23 +35,33 @@ def sweep(options: Namespace) -> int:
 
 
 def reproduce(options: Namespace) -> int:
-    from twoscale_mpi.studies.batch import run_all
-    from twoscale_mpi.studies.paper.runs import FULL, QUICK, Runs
+    from twoscale_mpi.studies.batch import run_all, with_inputs
+    from twoscale_mpi.studies.paper import runs as paper
+    from twoscale_mpi.studies.questions import runs as questions
 
     team = world()
-    mode = FULL if options.full else QUICK
-    runs = Runs(mode, options.out or Path("runs", f"paper-{mode.name}"))
-    results = run_all(runs.points(), runs.folder, team, 1, options.stop)
+    mode, reach = (paper.FULL, questions.FULL) if options.full else (paper.QUICK, questions.QUICK)
+    runs = paper.Runs(mode, options.out or Path("runs", f"paper-{mode.name}"))
+    has_paper, has_questions = options.only != "questions", options.only != "paper"
+    points = team.on_root(lambda: with_inputs(questions.points(reach) * has_questions + runs.points() * has_paper))
+    results = run_all(points, runs.folder, team, 1, options.stop)
     if "unfinished" in results or "failed" in results:
         team.log.info("some runs are unfinished; the same command continues them")
         return RESUMABLE if "unfinished" in results else FAILED
 
+    from twoscale_mpi.studies.questions.measures import measure_all
+
+    team.log.info("measuring the runs, and drawing the figures")
+    found = measure_all(reach, runs.folder, team) if has_questions else None
+
     def report() -> None:
-        from twoscale_mpi.studies.paper.report import write_report
+        from twoscale_mpi.studies.pages import write_page
+        from twoscale_mpi.studies.paper.report import paper_part
+        from twoscale_mpi.studies.questions.report import questions_part
 
-        print(f"report: {write_report(runs)}", flush=True)
+        parts = [questions_part(found) if found else "", paper_part(runs) if has_paper else ""]
+        print(f"report: {write_page(runs.folder, mode.name, parts)}", flush=True)
 
-    team.log.info("drawing the figures")
     team.on_root(report, is_long=True)
     return FINISHED
 

@@ -29,7 +29,7 @@ class RowSlab:
     def __init__(self, team: Team, shape: tuple[int, int], halo: int, edges: Sequence[int] | None = None) -> None:
         self.team, self.shape, self.halo = team, shape, halo
         self.edges: Sequence[int] = team.block_edges(shape[0]).tolist() if edges is None else edges
-        self.start, self.stop = self.edges[team.rank : team.rank + 2]
+        self.start, self.stop = int(self.edges[team.rank]), int(self.edges[team.rank + 1])
         self.own = slice(halo, halo + self.stop - self.start)
         mine = list(self._runs(team.rank))
         self._copies = [run for run in mine if run.owner == team.rank]

@@ -30,7 +30,8 @@ class Gmres:
         """
         basis, most = self._basis, len(self._basis) - 1
         lengths = [self._combine(0, 1.0, np.zeros(0))]  # kept apart, to save a pass that would divide by them
-        triangle, turns, target = np.zeros((most, most)), [], [lengths[0]]
+        triangle, target = np.zeros((most, most)), [lengths[0]]
+        turns: list[tuple[float, float]] = []  # Givens' rotations, which keep the least-squares problem triangular
         while len(turns) < most and abs(target[-1]) > reduction * lengths[0]:
             n = len(turns)
             apply(basis[n], basis[n + 1])

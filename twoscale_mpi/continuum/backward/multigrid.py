@@ -52,7 +52,7 @@ class _Transfer:
         self.gathers = slab.team.size > 1 and mx * my <= _CELLS_ON_EVERY_RANK
         coarse = RowSlab(Team(), (mx, my), _HALO) if self.gathers else RowSlab(slab.team, (mx, my), _HALO, edges)
         stretch = (nx / mx) / (ny / my)
-        self.fine, self.coarse = fine, _Level(coarse, (fine.rates[0] / stretch, fine.rates[1] * stretch))
+        self.fine, self.coarse = fine, _Level(coarse, (float(fine.rates[0]) / stretch, float(fine.rates[1]) * stretch))
         self._computed = slice(start - coarse.start + _HALO, stop - coarse.start + _HALO)
         at, weights = _restriction(np.arange(start, stop), nx, mx)
         self._down = _taps(at - slab.start + _HALO, weights), _wrapped(_restriction(np.arange(my), ny, my), ny)
@@ -109,8 +109,8 @@ class Multigrid:
         for transfer in reversed(self._used):
             transfer.up()
             level, rows = transfer.fine, transfer.fine.smoothed
-            arrays = level.screening[rows], level.source[rows], level.z[rows]
-            relaxation.smooth(level.rates, level.stiffnesses, *arrays, level.ring)
+            near = level.screening[rows], level.source[rows], level.z[rows]
+            relaxation.smooth(level.rates, level.stiffnesses, *near, level.ring)
 
 
 def _is_screened(level: _Level) -> bool:

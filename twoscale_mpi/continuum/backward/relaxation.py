@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twoscale_mpi.numerics.arrays import Indices, Singles
-from twoscale_mpi.numerics.jit import helper, kernel
+from twoscale_mpi.numerics.jit import helper, kernel, signed
 
 Rates = tuple[np.float32, np.float32]  # the Laplacian's weights across rows and along them
 
@@ -114,7 +114,7 @@ def add_interpolated(across: Taps, along: Taps, coarse: Singles, fine: Singles, 
     (rows, w), (at, v) = across, along
     stretched = -1
     for i in range(len(fine)):
-        for row in range(max(stretched + 1, np.int64(rows[0, i])), np.int64(rows[1, i]) + 1):
+        for row in range(max(stretched + 1, signed(rows[0, i])), signed(rows[1, i]) + 1):
             given, line, stretched = coarse[row], lines[row % 2], row
             for j in range(fine.shape[1]):
                 line[j] = v[0, j] * given[at[0, j]] + v[1, j] * given[at[1, j]]

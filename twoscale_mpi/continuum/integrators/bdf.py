@@ -61,7 +61,14 @@ class Bdf(Stepper):
         self._known = np.zeros_like(field.rho[field.slab.own])
         self._most_growth = _MOST_GROWTH
         # The lengths in time of the last steps, and the mean g at their ends, latest first.
-        fresh = {"next_dt": None, "dts": [], "mobilities": [], "error": None, "first_dt": None, "elapsed": 0.0}
+        fresh: dict[str, Any] = {
+            "next_dt": None,
+            "dts": [],
+            "mobilities": [],
+            "error": None,
+            "first_dt": None,
+            "elapsed": 0.0,
+        }
         self.notes = {key: notes.get(key, value) for key, value in fresh.items()}
         self.notes["mobilities"] = self.notes["mobilities"] or [self._newton.mean_mobility(field.rho, field.g)]
         self._found = self._survey(field.rho, field.g, self.notes["mobilities"][0], cellwise.Weights())

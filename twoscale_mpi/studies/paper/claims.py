@@ -19,7 +19,7 @@ from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.storage.reader import choose_frame
 from twoscale_mpi.studies.paper import long_times
-from twoscale_mpi.studies.paper.long_times import FILLED, Fate, Ordering
+from twoscale_mpi.studies.paper.long_times import FILLED, Fate
 from twoscale_mpi.studies.paper.runs import PATTERNS, RING_FIGURE_TIME, RING_FLOOR, RINGS, SOLVERS, Runs
 
 # What the paper prints.
@@ -34,7 +34,6 @@ _PAPERS_RING_G, _PAPERS_LIFETIME = 4e-6, 4e5
 
 # How its words are read here.
 _HOLLOW = 0.5  # hollowness above which a spot is a ring
-_ORDERED = 0.7  # local order from which the spots count as a lattice
 _SAME_K = 0.01
 _ABOUT = 0.25
 _SAME_ORDER = 3.0
@@ -53,7 +52,7 @@ class Claim(NamedTuple):
 
 
 def all_claims(runs: Runs) -> list[Claim]:
-    return [claim for part in (_patterns, _wavenumbers, _theory, _rings, _ordering) for claim in part(runs)]
+    return [claim for part in (_patterns, _wavenumbers, _theory, _rings) for claim in part(runs)]
 
 
 def _patterns(runs: Runs) -> Iterator[Claim]:
@@ -99,11 +98,6 @@ def _rings(runs: Runs) -> Iterator[Claim]:
     yield ring_fills(fates["tanh"])
     yield ring_fills_sooner(fates["g_min"], fates["tanh"])
     yield ring_stays(fates["ramp"], float(np.abs(last - early).max() / last.max()))
-
-
-def _ordering(runs: Runs) -> Iterator[Claim]:
-    for solver in SOLVERS:
-        yield lattice(solver, long_times.ordering([runs.open("spots", solver, seed) for seed in runs.mode.seeds]))
 
 
 def _spread(values: Sequence[float], digits: int) -> str:
@@ -255,17 +249,4 @@ def ring_stays(fate: Fate, change: float) -> Claim:
         fate.formed and fate.filled is None and change < _STATIONARY,
         f"From t = {_power(RING_FIGURE_TIME)} to the end, the largest change is {_power(change)} of the peak.",
         f"a ring forms, does not fill, and changes by less than {_power(_STATIONARY)}",
-    )
-
-
-def lattice(solver: str, found: Ordering) -> Claim:
-    decades = [n for n, time in enumerate(found.times) if math.log10(time).is_integer() or time == found.times[-1]]
-    return Claim(
-        f"Spots form a hexagonal lattice, {solver}",
-        "at long times",
-        "; ".join(f"{_spread(found.local[:, n].tolist(), 2)} at t = {found.times[n]:g}" for n in decades),
-        bool(found.local[:, -1].mean() >= _ORDERED),
-        f"Local order is {long_times.order_of_random_points():.2f} for random points and 1 for a lattice. "
-        f"Overall order ends at {_spread(found.overall[:, -1].tolist(), 2)}.",
-        f"local order ends at {_ORDERED} or more",
     )

@@ -155,29 +155,6 @@ def mobility_field(runs: Runs) -> Figure:
     return figure
 
 
-def hexagonal_order(runs: Runs) -> Figure:
-    """Order of the spots' centres: mean and range over the seeds. Solid lines are local order, mean |psi_6|;
-    dotted lines are overall order, |mean psi_6|. Right: the last state of the longest run."""
-    figure, (axes, last) = panels(1, 2, size=(5.8, 4.5))
-    for solver, colour in zip(SOLVERS, (ORANGE, BLUE), strict=True):
-        found = long_times.ordering([runs.open("spots", solver, seed) for seed in runs.mode.seeds])
-        axes.plot(found.times, found.local.mean(axis=0), ".-", color=colour, label=solver)
-        axes.plot(found.times, found.overall.mean(axis=0), ":", color=colour)
-        axes.fill_between(
-            found.times,
-            found.local.min(axis=0),
-            found.local.max(axis=0),
-            color=colour,
-            alpha=0.2,
-            linewidth=0,
-        )
-    axes.axhline(long_times.order_of_random_points(), color="grey", linewidth=0.8, label="local order of random points")
-    axes.set(xscale="log", xlabel="time t", ylabel=r"hexagonal order $\psi_6$", ylim=(0, 1))
-    axes.legend(frameon=False, loc="upper left")
-    draw_state(last, View(runs.open("spots", "continuum")[-1]))
-    return figure
-
-
 def ring_filling(runs: Runs) -> Figure:
     """The 1D ring of Figure 8 with three responses. Left: how full its centre is. Right: its last state.
     With ramp, mass freezes where g reaches 0, in spikes as thin as the grid allows."""
@@ -208,6 +185,5 @@ FIGURES: dict[str, Callable[[Runs], Figure]] = {
     "Figure 7": structure_functions,
     "Figure 8": ring_in_1d,
     "Figure 9": mobility_field,
-    "Hexagonal order": hexagonal_order,
     "Ring filling": ring_filling,
 }

@@ -1,45 +1,20 @@
-"""Two things that the paper only asserts: that spots order into a hexagonal lattice, and that rings fill in."""
+"""Whether the 1D ring fills in, which the paper only asserts."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from twoscale_mpi.analysis.clusters import find_clusters
-from twoscale_mpi.analysis.hexagonal import hexagonal_order, order_of_clusters
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.reader import Run
 
 FILLED = 0.9  # the centre's density over the peak's, from which a ring counts as filled
-_FIRST_TIME_WITH_SPOTS = 100.0
-
-
-class Ordering(NamedTuple):
-    times: Floats
-    local: Floats  # [seed, time]
-    overall: Floats
 
 
 class Fate(NamedTuple):
     formed: bool  # whether the centre ever fell below FILLED
     filled: float | None  # when it regained that
     end: float  # of the run
-
-
-@functools.cache
-def order_of_random_points() -> float:
-    """The local order that chance alone gives, to about 0.001."""
-    order = hexagonal_order(np.random.default_rng(0).random((20_000, 2)), (1.0, 1.0))
-    assert order is not None
-    return order.local
-
-
-def ordering(runs: list[Run]) -> Ordering:
-    chosen = np.flatnonzero(runs[0].times >= _FIRST_TIME_WITH_SPOTS)
-    orders = [[order_of_clusters(find_clusters(run[n]), run.case.domain.box) for n in chosen.tolist()] for run in runs]
-    values = np.array([[(one.local, one.overall) if one else (np.nan, np.nan) for one in run] for run in orders])
-    return Ordering(runs[0].times[chosen], values[..., 0], values[..., 1])
 
 
 def at_centre(values: Floats) -> float:

@@ -1,5 +1,6 @@
 """The runs behind the report."""
 
+import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,12 +26,11 @@ RINGS: dict[str, tuple[dict[str, Any], float]] = {
 class Mode:
     name: str
     seeds: tuple[int, ...]
-    ends: tuple[float, float, float, float]  # particle spots and labyrinth, then the continuum's
     figure_time: float  # for Figures 2 to 4, 7 and 9; the paper only says "long times"
 
 
-QUICK = Mode("quick", (1, 2, 3), (2000.0, 2000.0, 1e5, 1e4), 2000.0)
-FULL = Mode("full", (1, 2, 3, 4), (1e5, 1e4, 1e8, 1e5), 1e4)
+QUICK = Mode("quick", (1, 2, 3), 1000.0)
+FULL = Mode("full", (1, 2, 3, 4), 1e4)
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,9 @@ class Runs:
     def points(self) -> list[Point]:
         """Long runs first, so that groups of ranks end together."""
         points, first = [], self.mode.seeds[0]
-        kinds = [(solver, preset) for solver in SOLVERS for preset in PATTERNS]
         window = [self.mode.figure_time * tenths / 10 for tenths in range(5, 11)]
-        for (solver, preset), end in zip(kinds, self.mode.ends, strict=True):
-            settings = {
-                "solver": solver,
-                "time.end": end,
-                "output.times": sorted({*_log_spaced(10, end, 2), *window}),
-            }
+        for solver, preset in itertools.product(SOLVERS, PATTERNS):
+            settings = {"solver": solver, "time.end": self.mode.figure_time, "output.times": window}
             points += [
                 Point(f"{preset}-{solver}-{seed}", load_case(preset, settings | {"seed": seed}))
                 for seed in self.mode.seeds

@@ -1,0 +1,1 @@
+"""What the paper leaves open or only asserts, decided from runs of both solvers."""
