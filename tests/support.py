@@ -74,6 +74,12 @@ def assert_same_frame(first, second):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
 
 
+def assert_same_summary(first, second, rtol):
+    assert first == {
+        key: pytest.approx(one, rel=rtol) if isinstance(one, float) else one for key, one in second.items()
+    }
+
+
 def assert_same_run(first, second):
     first, second = ts.open_run(first), ts.open_run(second)
     np.testing.assert_array_equal(first.times, second.times)

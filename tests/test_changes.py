@@ -10,7 +10,6 @@ from support import PROGRAM, assert_same_frame, assert_same_run, final_frame, ki
 
 import twoscale_mpi as ts
 from twoscale_mpi.case.writing import to_toml
-from twoscale_mpi.parallel.fftw import has_fftw
 
 FREE = {"model.a": 0.3, "model.b": 0, "model.c": 0, "model.D0": 4e-3, "time.end": 6.0}
 LAW = [
@@ -116,13 +115,11 @@ def test_kills_before_at_and_after_a_change_resume_on_other_rank_counts(tmp_path
         "recording.Recorder.save_frame = hold; cli.main(sys.argv[2:])"
     )
     for ranks, when in ((2, 0.25), (1, 0.5), (3, 0.75), (1, 1.0)):
-        with started(
-            [PROGRAM[0], "-c", script, when, *line], ranks if solver == "particles" or has_fftw() else 1
-        ) as process:
+        with started([PROGRAM[0], "-c", script, when, *line], ranks) as process:
             assert process.stdout.readline().startswith("held")
             kill_all(process)
         assert ts.open_run(tmp_path / "killed").times[-1] == when
-    twoscale(*line, ranks=2 if solver == "particles" or has_fftw() else 1)
+    twoscale(*line, ranks=2)
     final_frame(case, out=tmp_path / "straight")
     assert_same_run(tmp_path / "killed", tmp_path / "straight")
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from twoscale_mpi.analysis.clusters import find_clusters as find_clusters
-    from twoscale_mpi.analysis.clusters import radial_profile as radial_profile
     from twoscale_mpi.analysis.correlations import mean_squared_displacement as mean_squared_displacement
     from twoscale_mpi.analysis.correlations import pair_correlation as pair_correlation
     from twoscale_mpi.analysis.hexagonal import hexagonal_order as hexagonal_order
+    from twoscale_mpi.analysis.profile import radial_profile as radial_profile
     from twoscale_mpi.analysis.report import analyze as analyze
     from twoscale_mpi.analysis.structure import structure_function as structure_function
     from twoscale_mpi.case.loading import load_case as load_case
@@ -46,7 +46,7 @@ _HOMES = {
     "pair_correlation": "analysis.correlations",
     "mean_squared_displacement": "analysis.correlations",
     "find_clusters": "analysis.clusters",
-    "radial_profile": "analysis.clusters",
+    "radial_profile": "analysis.profile",
     "hexagonal_order": "analysis.hexagonal",
     "InputError": "errors",
     "RunError": "errors",

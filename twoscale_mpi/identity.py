@@ -18,7 +18,7 @@ from twoscale_mpi.storage.layout import Header, Inputs, Layout, Noise, folder_of
 from twoscale_mpi.storage.reader import open_run
 from twoscale_mpi.storage.restart import time_reached
 
-_FREE_TO_CHANGE = ("time.end", "output.", "change")
+_FREE_TO_CHANGE = ("time.end", "output.", "change", "continuum.transform")
 _CHOSEN_IF_LEFT_OUT = (
     "seed",
     "time.dt",
@@ -126,6 +126,7 @@ def _check_response(case: Case, stored: Inputs) -> None:
 def check_same_on_all_ranks(case: Case, team: Team) -> None:
     with team.together():
         mine = _physics(case) | {"change": case.change, "time.end": case.time.end, "output": case.output}
+        mine["continuum.transform"] = case.continuum.transform
         mine["model.response's code"] = response_code(case)
     roots = team.broadcast(mine)
     with team.together():

@@ -4,7 +4,6 @@ A state is a few named columns that share their first axis. What higher layers d
 a table keyed by `PARTICLES` and `DENSITY`.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -42,10 +41,6 @@ class Kind(ABC):
     def points(self, chunks: Chunks, shape: Shape, box: tuple[float, ...]) -> Iterator[tuple[Floats, Floats]]:
         """For each chunk of `column`: the particles or the cells' centres, and their masses."""
 
-    @abstractmethod
-    def deposit(self, chunks: Chunks, grid: Shape, spacing: tuple[float, ...], mass: NDArray[np.float32]) -> None:
-        """Fills `mass`, which is the corner at the origin of this grid."""
-
     def __reduce__(self) -> str:
         return type(self).__name__.removeprefix("_").upper()
 
@@ -65,11 +60,6 @@ class _Particles(Kind):
 
     def points(self, chunks: Chunks, shape: Shape, box: tuple[float, ...]) -> Iterator[tuple[Floats, Floats]]:
         return ((positions, np.ones(len(positions))) for _, positions in chunks)
-
-    def deposit(self, chunks: Chunks, grid: Shape, spacing: tuple[float, ...], mass: NDArray[np.float32]) -> None:
-        for _, positions in chunks:
-            cells = np.minimum((positions / spacing).astype(np.intp), np.subtract(grid, 1))
-            np.add.at(mass, tuple(cells[(cells < mass.shape).all(axis=1)].T), np.float32(1))
 
 
 class _Density(Kind):
@@ -91,11 +81,6 @@ class _Density(Kind):
             cells = np.indices(rows.shape).reshape(rows.ndim, -1).T + 0.5
             cells[:, 0] += start
             yield cells * spacing, rows.ravel() * spacing.prod()
-
-    def deposit(self, chunks: Chunks, grid: Shape, spacing: tuple[float, ...], mass: NDArray[np.float32]) -> None:
-        for start, rows in chunks:
-            part = mass[start : start + len(rows)]
-            part[...] = rows[tuple(map(slice, part.shape))] * math.prod(spacing)
 
 
 PARTICLES, DENSITY = _Particles(), _Density()

@@ -6,13 +6,14 @@ from logging import Logger
 from pathlib import Path
 
 from twoscale_mpi.case.physics import load_response, refuse_if_unused, theory_of
-from twoscale_mpi.case.schema import Case, has_unread_file
+from twoscale_mpi.case.schema import Case, filled_in, has_unread_file
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.identity import check_same_on_all_ranks, check_same_run, check_same_start
 from twoscale_mpi.inputs.starts import Start, open_initial
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.jit import numba_failures
+from twoscale_mpi.parallel.fftw import has_fftw
 from twoscale_mpi.parallel.memory import node_shortfall
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Plan, Solver, Source
@@ -45,7 +46,7 @@ def plan_new_run(case: Case, team: Team, ranks: int, start: Start | None = None)
 
 def plan_continued_run(case: Case, stored: Header, folder: Path, team: Team, start: Start | None) -> Plan:
     """What the case leaves open comes from the stored run; anything else but the output must match it."""
-    old = stored.case
+    old = filled_in(stored.case, "continuum", transform=case.continuum.transform)  # it goes with the job
     team.on_root(lambda: check_same_run(case, stored, folder))
     check_same_start(case, stored, start and start.checksum)
     time = old.time.model_copy(update={"end": case.time.end})
@@ -63,6 +64,8 @@ def plan_continued_run(case: Case, stored: Header, folder: Path, team: Team, sta
 def plan_case(case: Case, team: Team, ranks: int, log: Logger | None = None) -> Plan:
     log = log or team.log
     check_same_on_all_ranks(case, team)
+    if not (case.kind.is_discrete or case.continuum.transform):
+        case = filled_in(case, "continuum", transform=_default_transform(team, log))
     with team.together():
         load_response(case.model)
         for key in {key for change in case.change for key in change.values}:
@@ -74,6 +77,14 @@ def plan_case(case: Case, team: Team, ranks: int, log: Logger | None = None) -> 
             )
         plan = solver_class(case).plan(case, ranks, log)
     return plan
+
+
+def _default_transform(team: Team, log: Logger) -> str:
+    """Collective."""
+    spans_nodes, lacks_library = team.max([int(team.sum_on_this_node(1)) < team.size, not has_fftw()])
+    if spans_nodes and lacks_library:
+        log.warning('mpi4py-fft is not installed, so continuum.transform = "blocked", although the ranks span nodes')
+    return "pfft" if spans_nodes and not lacks_library else "blocked"
 
 
 def linear_theory(case: Case, response: Response | None = None, *, time: float = 0.0) -> LinearTheory:

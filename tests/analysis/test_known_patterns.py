@@ -5,7 +5,7 @@ import pytest
 from support import frame_of
 
 import twoscale_mpi as ts
-from twoscale_mpi.analysis import correlations, patch
+from twoscale_mpi.analysis import pairs
 
 SPACING = 0.13
 BOX = (8 * SPACING, 3 * np.sqrt(3) * SPACING)
@@ -89,16 +89,6 @@ def test_clusters_on_a_line():
     np.testing.assert_allclose((found.centres[:, 0] + 0.1) % 1, [0.8, 0.5, 0.1], atol=0.003)
 
 
-def test_a_box_too_large_is_searched_in_a_corner(monkeypatch):
-    """False alarms: none in 100 draws."""
-    monkeypatch.setattr(patch, "MOST_CELLS", 200**2)
-    tiles = np.concatenate([lattice_of(0.024, 0.03, 150) + np.multiply(BOX, shift) for shift in np.ndindex(3, 4)])
-    found = ts.analyze(frame_of(np.multiply(BOX, (3, 4)), positions=tiles)).summary()
-    assert (found["pattern"], found["six_neighbours"]) == ("spots", 1)
-    assert found["share_of_box_searched"] < 0.4
-    assert found["clusters"] / found["share_of_box_searched"] == pytest.approx(48 * 12, rel=0.2)
-
-
 def test_pair_correlation_agrees_with_freud(small_runs):
     import freud
 
@@ -116,7 +106,6 @@ def test_pair_correlation_of_a_sample_and_of_a_field(monkeypatch):
     positions = lattice_of(0, 0.03)
     exact = ts.pair_correlation(frame_of(BOX, positions=positions), 0.24, 12)[1]
     field = ts.pair_correlation(frame_of(BOX, density=as_density(positions, BOX)), 0.24, 12)[1]
-    monkeypatch.setattr(correlations, "_MOST_NEIGHBOURS", 2000)
-    monkeypatch.setattr(correlations, "_MOST_CENTRES", 4000)
+    monkeypatch.setattr(pairs, "MOST_PAIRS", 1e6)
     sampled = ts.pair_correlation(frame_of(BOX, positions=positions), 0.24, 12)[1]
     np.testing.assert_allclose([field, sampled], [exact, exact], rtol=0.08, atol=0.05)

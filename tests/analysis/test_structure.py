@@ -3,12 +3,11 @@ import pytest
 from support import frame_of, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.analysis import structure
 
 
-def direct_sum(places, weights, box, found, strides):
+def direct_sum(places, weights, box, found):
     numbers = np.stack(np.meshgrid(*[np.arange(-90, 91)] * len(box)), axis=-1).reshape(-1, len(box))
-    k = 2 * np.pi * numbers * strides / np.array(box)
+    k = 2 * np.pi * numbers / np.array(box)
     shell = np.rint(np.linalg.norm(k, axis=1) / found.width).astype(int)
     k, shell = (values[(shell >= 1) & (shell <= len(found.k))] for values in (k, shell))
     transform, modes = np.abs(np.exp(1j * k @ places.T) @ weights), np.bincount(shell)[1:]
@@ -20,13 +19,10 @@ def direct_sum(places, weights, box, found, strides):
 
 
 @pytest.mark.parametrize("box", [(1.0, 0.6), (0.3, 1.9), (2.1,)])
-@pytest.mark.parametrize("most_modes", [512, 20])
-def test_particles_against_the_direct_sum(box, most_modes, monkeypatch):
-    monkeypatch.setattr(structure, "MOST_MODES", most_modes)
+def test_particles_against_the_direct_sum(box):
     positions = np.random.default_rng(0).random((400, len(box))) ** 2 * box
     found = ts.structure_function(frame_of(box, positions=positions))
-    strides = np.ceil(200 * np.array(box) / (2 * np.pi) / most_modes)
-    modes, power, amplitude = direct_sum(positions, np.ones(400), box, found, strides)
+    modes, power, amplitude = direct_sum(positions, np.ones(400), box, found)
     np.testing.assert_array_equal(found.modes, modes)
     np.testing.assert_allclose(found.S, power, rtol=2e-3)
     np.testing.assert_allclose(found.S[:8], power[:8], rtol=1e-4)
@@ -38,7 +34,7 @@ def test_a_density_against_the_direct_sum(box, grid):
     density = np.random.default_rng(0).random(grid)
     found = ts.structure_function(frame_of(box, density=density))
     places = (np.indices(grid).reshape(len(grid), -1).T + 0.5) * box / grid
-    modes, power, amplitude = direct_sum(places, density.ravel() * np.prod(box) / density.size, box, found, 1)
+    modes, power, amplitude = direct_sum(places, density.ravel() * np.prod(box) / density.size, box, found)
     np.testing.assert_array_equal(found.modes, modes)
     np.testing.assert_allclose([found.S, found.power], [amplitude, power], rtol=1e-10)
 

@@ -11,7 +11,6 @@ from campaign import common, disks, kills
 from support import PROGRAM, assert_same_run, execute, final_frame, flags, require, small_case, twoscale
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.fftw import has_fftw
 
 HOST = os.uname().nodename
 PRIVATE = ["unshare", "--mount", "--map-root-user"]
@@ -115,14 +114,12 @@ def test_printed_results_on_a_full_disk(small_runs):
 
 
 def test_a_sample_of_the_failing_operations(tmp_path, preload):
-    require(has_fftw(), "mpi4py-fft")
     tally, faults = disks.run_campaign(tmp_path, share=0.006)
     assert not faults
     assert tally["stopped with the cause"] >= 30
 
 
 def test_a_sample_of_the_kills(tmp_path):
-    require(has_fftw(), "mpi4py-fft")
     options = ["--share", "0", "--kills", "12"]  # in a process of its own, since it forks
     result = execute([sys.executable, "-m", "campaign", *options], cwd=os.path.dirname(os.path.dirname(kills.__file__)))
     assert "kills: one rank" in result.stdout

@@ -7,7 +7,6 @@ import pytest
 from support import PROGRAM, assert_same_run, flags, kill_all, small_case, started, twoscale, wait_for
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.fftw import has_fftw
 
 METHODS = {
     "steps": {},
@@ -24,7 +23,7 @@ def test_kills_lose_nothing(tmp_path, method, kills):
     line = ["run", *flags(changes | {"output.checkpoint_seconds": 0.01}), "--out", folder, "--resume"]
     finished, during_writes = {}, 0
     for kill in range(kills):
-        ranks = kill % 3 + 1 if method != "continuum" or has_fftw() else 1
+        ranks = kill % 3 + 1
         with started([*PROGRAM, *line], ranks) as process:
             while f"{ranks} rank" not in (said := process.stderr.readline()):
                 assert said, "the job ended before it started"

@@ -7,17 +7,10 @@ from mpi4py import MPI
 from support import assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.fftw import has_fftw
 from twoscale_mpi.particles.counting import costs
 
 pytestmark = pytest.mark.mpi
 LINE = {"domain.dim": 1, "domain.L": 0.9, "continuum.cells": 90}
-
-
-@pytest.fixture(autouse=True)
-def _skip_without_fftw(request):
-    if "continuum" in request.node.name and not has_fftw():
-        pytest.skip("mpi4py-fft is not installed")
 
 
 def compare_with_one_rank(case):

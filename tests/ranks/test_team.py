@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 
 from twoscale_mpi.parallel import team as team_module
-from twoscale_mpi.parallel.fftw import has_fftw
 from twoscale_mpi.parallel.slabs import Slabs
-from twoscale_mpi.parallel.transforms import Convolution
 
 pytestmark = pytest.mark.mpi
 
@@ -32,20 +30,3 @@ def test_slabs_move_to_share_the_work(team):
         slabs = slabs.balanced(x, work, 0.01)
     shares = team.sum(np.bincount(slabs.owners(x), work, team.size))
     assert shares.max() < 1.03 * shares.mean()
-
-
-def test_the_convolution_is_that_of_mpi4py_ffts_own_distributed_transform(team):
-    if not has_fftw():
-        pytest.skip("mpi4py-fft is not installed")
-    from mpi4py_fft import PFFT
-
-    whole = np.random.default_rng(0).random((45, 38))
-    ours = np.empty_like(whole[slice(*team.block(45))])
-    Convolution(team, whole.shape, lambda ky, kx: np.cos(kx) / (1 + ky))(
-        whole[slice(*team.block(45))], ours, 0.0, lambda _: None
-    )
-    peer = PFFT(team.comm, whole.shape, dtype=float, grid=(-1,), planner_effort="FFTW_ESTIMATE")
-    multiplier = np.cos(np.fft.fftfreq(45, 1 / 45))[:, None] / (1 + np.arange(20))
-    theirs = peer.backward(peer.forward(whole[peer.local_slice(False)]) * multiplier[peer.local_slice(True)])
-    np.testing.assert_allclose(np.concatenate(team.gather(ours)), np.concatenate(team.gather(theirs)), atol=1e-14)
-    peer.destroy()

@@ -6,7 +6,6 @@ from mpi4py import MPI
 from support import assert_same_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.parallel.fftw import has_fftw
 
 pytestmark = pytest.mark.mpi
 
@@ -26,8 +25,6 @@ def crowding(rho_s, rho_l):
     ids=["particles", "particles, two densities", "continuum, two densities", "continuum with idlers"],
 )
 def test_watching_and_changing(team, changes):
-    if changes.get("solver") and not has_fftw():
-        pytest.skip("mpi4py-fft is not installed")
 
     def watch(comm):
         case = small_case(changes | {"change": [{"time": 0.6, "model.D0": 0.01}]})

@@ -124,7 +124,9 @@ def test_a_full_disk_at_any_write_loses_nothing(tmp_path, small_runs, case, monk
         assert_same_run(tmp_path / str(failing), small_runs[case.solver])
 
 
-@pytest.mark.parametrize("name", ["1/particles", "1/continuum", "2/particles", "2/jumps", "2/continuum"])
+@pytest.mark.parametrize(
+    "name", ["1/particles", "1/continuum", "2/particles", "2/jumps", "2/continuum", "3/particles", "3/continuum"]
+)
 def test_each_format_opens_and_resumes(tmp_path, name):
     """The stored runs were stopped between two frames; `then.npy` is where they went on to."""
     folder = shutil.copytree(STORED / f"format-{name}", tmp_path / "run")
@@ -139,7 +141,8 @@ def test_each_format_opens_and_resumes(tmp_path, name):
     if last.has_particles:
         np.testing.assert_array_equal(last.positions, np.load(folder / "then.npy"))
     else:
-        np.testing.assert_allclose(last.density, np.load(folder / "then.npy"), rtol=1e-10)
+        rtol = 1e-6 if name == "3/continuum" else 1e-10  # an implicit step carries round-off through float32
+        np.testing.assert_allclose(last.density, np.load(folder / "then.npy"), rtol=rtol)
 
 
 @pytest.mark.parametrize("deleted", ["*", "*0"])

@@ -4,16 +4,12 @@ import math
 import pytest
 from support import twoscale
 
-from twoscale_mpi.parallel.fftw import has_fftw
 from twoscale_mpi.studies.scaling.cost_model import fit
 from twoscale_mpi.studies.scaling.measure import Measurement, Study
 
 
 def test_the_command_starts_its_own_ranks_and_counts_the_traffic(tmp_path):
-    solvers = [] if has_fftw() else ["--solver", "particles"]
-    out = twoscale(
-        "scaling", "--ranks", 2, "--particles", 1e4, "--cells", 64, "--steps", 3, *solvers, "--out", tmp_path
-    ).stdout
+    out = twoscale("scaling", "--ranks", 2, "--particles", 1e4, "--cells", 64, "--steps", 3, "--out", tmp_path).stdout
     assert "PROJECTION for particles, not a measurement" in out
     assert "1e+09 particles on 1024 ranks" in out
     with open(tmp_path / "scaling.csv") as file:

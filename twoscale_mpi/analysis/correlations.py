@@ -2,23 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-from twoscale_mpi.analysis.patch import patch_of, shell_volumes
+from twoscale_mpi.analysis import pairs
+from twoscale_mpi.analysis.grids import along_rows, check_memory, transposed
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.kinds import DENSITY, PARTICLES
+from twoscale_mpi.model.neighbourhood import shell_volumes
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage.frame import Frame
 
-_MOST_CENTRES, _MOST_NEIGHBOURS = 50_000, 5000
+
+class PairCorrelation(NamedTuple):
+    r: Floats
+    g: Floats
+    share: float  # of the particles that served as centres
 
 
 def pair_correlation(frame: Frame, r_max: float | None = None, bins: int = 60) -> tuple[Floats, Floats]:
     """The density of pairs at each distance, over that of random points.
 
-    Exact for up to 50,000 particles with up to 5,000 others within `r_max`; sampled beyond that.
+    Exact for up to 3e8 pairs within `r_max`. Beyond that the centres are a uniform sample, and a warning says so.
 
     Args:
         frame: Of particles or a density.
@@ -33,46 +39,50 @@ def pair_correlation(frame: Frame, r_max: float | None = None, bins: int = 60) -
         >>> r.round(3).tolist(), g.round(1).tolist()
         ([0.025, 0.075], [1.0, 1.0])
     """
+    found = measure_pairs(frame, r_max, bins)
+    if found.share < 1:
+        frame.team.log.warning(
+            "the pair correlation is around a uniform sample of %.2g%% of the particles", 100 * found.share
+        )
+    return found.r, found.g
+
+
+def measure_pairs(frame: Frame, r_max: float | None = None, bins: int = 60) -> PairCorrelation:
+    """Collective."""
     half_box = frame.geometry.longest_radius
     r_max = min(6 * frame.R_s, half_box) if r_max is None else r_max
     if not (0 < r_max <= half_box and 1 <= bins <= 10_000):
         raise InputError(f"r_max must be above 0 and at most half the box, {half_box:g}; bins must be 1 to 10,000.")
     edges = np.linspace(0, r_max, bins + 1)
-    g = {PARTICLES: _of_particles, DENSITY: _of_density}[frame.kind](frame, edges)
-    return (edges[1:] + edges[:-1]) / 2, g
+    g, share = {PARTICLES: _of_particles, DENSITY: _of_density}[frame.kind](frame, edges)
+    return PairCorrelation((edges[1:] + edges[:-1]) / 2, g, share)
 
 
-def _of_particles(frame: Frame, edges: Floats) -> Floats:
-    (count, dim), box, r_max = frame.shapes["positions"], np.array(frame.box), edges[-1]
-    volumes = shell_volumes(edges, dim)
-    stride = math.ceil(count / frame.geometry.volume * volumes.sum() / _MOST_NEIGHBOURS)
-    thinned = math.ceil(count / stride)
-    # Centres come from a region in the middle of the box, and their neighbours from around it.
-    half_sides = box / 2 * min(_MOST_CENTRES / thinned, 1.0) ** (1 / dim)
-    kept = (positions[-start % stride :: stride] for start, positions in frame.chunks("positions"))
-    points = np.concatenate([some[(np.abs(some - box / 2) <= half_sides + r_max).all(axis=1)] for some in kept])
-    centres = points[(np.abs(points - box / 2) <= half_sides).all(axis=1)]
-    if thinned < 2 or not len(centres):
-        return np.full(len(volumes), math.nan)
-    pairs = frame.geometry.tree(centres).count_neighbors(frame.geometry.tree(points), edges[1:], cumulative=False)
-    pairs[0] -= len(centres)
-    g: Floats = pairs / (len(centres) * (thinned - 1) / frame.geometry.volume * volumes)
-    return g
+def _of_particles(frame: Frame, edges: Floats) -> tuple[Floats, float]:
+    count, dim = frame.shapes["positions"]
+    within, centres = pairs.count_pairs(frame, edges[1:], pairs.MOST_PAIRS)
+    expected = centres * (count - 1) / frame.geometry.volume * shell_volumes(edges, dim)
+    return np.diff(within, prepend=0) / np.where(expected > 0, expected, math.nan), centres / count
 
 
-def _of_density(frame: Frame, edges: Floats) -> Floats:
+def _of_density(frame: Frame, edges: Floats) -> tuple[Floats, float]:
     """<rho(x) rho(x + r)> / <rho>^2. Bins that no offset of the grid falls in are interpolated."""
-    patch = patch_of(frame)
-    shape = patch.mass.shape
-    products = fft.irfftn(np.square(np.abs(fft.rfftn(patch.mass / np.float32(patch.mean)))), shape) / patch.mass.size
-    most = [min(int(edges[-1] / step), (cells - 1) // 2) for step, cells in zip(patch.spacing, shape, strict=True)]
-    offsets = np.ix_(*(np.arange(-m, m + 1) for m in most))
-    r = np.sqrt(sum(np.square(offset * step) for offset, step in zip(offsets, patch.spacing, strict=True)))
-    sums, counts = (
-        np.histogram(r, edges, weights=products[offsets].astype(float))[0],
-        np.histogram(r, edges)[0],
+    team, (nx, ny) = frame.team, (*frame.shapes["density"], 1)[:2]
+    check_memory(24 * nx * ny, team)
+    steps = np.divide([*frame.box, 1.0][:2], (nx, ny))
+    across, along = (
+        np.arange(-m, m + 1) for m in np.minimum(edges[-1] / steps, np.subtract((nx, ny), 1) // 2).astype(int)
     )
-    return np.interp(np.arange(len(sums)), np.flatnonzero(counts), sums[counts > 0] / counts[counts > 0])
+    with team.together():
+        chunks = (rows.reshape(len(rows), -1) for _, rows in frame.chunks("density"))
+        spectrum = along_rows(chunks, frame.edges[team.rank + 1] - frame.edges[team.rank], ny // 2 + 1)
+    total = float(team.sum(spectrum[0].real.sum()))
+    blocks = np.array_split(spectrum := transposed(team, spectrum, frame.edges), max(spectrum.size >> 17, 1))
+    near = np.concatenate([np.fft.ifft(np.abs(np.fft.fft(block / (total or 1.0))) ** 2)[:, across] for block in blocks])
+    products = np.fft.irfft(transposed(team, near.T, team.block_edges(ny // 2 + 1).tolist()), ny)[:, along] * (nx * ny)
+    r = np.sqrt(np.square(across[slice(*team.block(len(across))), None] * steps[0]) + np.square(along * steps[1]))
+    sums, counts = team.sum([np.histogram(r, edges, weights=products)[0], np.histogram(r, edges)[0]])
+    return np.interp(np.arange(len(sums)), np.flatnonzero(counts), sums[counts > 0] / counts[counts > 0]), 1.0
 
 
 def mean_squared_displacement(frames: Sequence[Frame]) -> tuple[Floats, Floats]:

@@ -4,12 +4,18 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import Delaunay, QhullError
 
 from twoscale_mpi.analysis.clusters import Clusters
+from twoscale_mpi.numerics.arrays import Floats, Ids
+from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.storage.frame import Frame
+
+_FEW_POINTS, _POINTS_IN_A_STRIP = 2000, 20_000
 
 
 @dataclass(frozen=True)
@@ -52,25 +58,46 @@ def hexagonal_order(points: ArrayLike, box: Sequence[float], counted: ArrayLike 
     chosen = np.arange(len(places)) if counted is None else np.flatnonzero(counted)
     if len(sides) != 2 or len(chosen) < 4:
         return None
-    margin = 6 * math.sqrt(sides.prod() / len(places)) if len(places) > 2000 else math.inf
-    padded = np.concatenate([places % sides + sides * shift for shift in itertools.product((0, -1, 1), repeat=2)])
-    padded = padded[((padded > -margin) & (padded < sides + margin)).all(axis=1)]
+    return _order(places % sides, sides, chosen, Team())
+
+
+def order_of_clusters(clusters: Clusters, frame: Frame) -> HexagonalOrder | None:
+    """Collective."""
+    chosen = np.flatnonzero(~clusters.spans_box)
+    return (
+        _order(clusters.centres, np.array(frame.box), chosen, frame.team)
+        if len(frame.box) == 2 and len(chosen) >= 4
+        else None
+    )
+
+
+def _order(places: Floats, sides: Floats, chosen: Ids, team: Team) -> HexagonalOrder | None:
+    """Many points are triangulated in strips, each with a margin. The ranks take turns at those."""
+    margin = 6 * math.sqrt(sides.prod() / len(places)) if len(places) > _FEW_POINTS else math.inf
+    images = (places + sides * shift for shift in itertools.product((0, -1, 1), repeat=2))
+    padded = np.concatenate([one[((one > -margin) & (one < sides + margin)).all(axis=1)] for one in images])
+    strips = np.array_split(
+        chosen[np.argsort(places[chosen, 0], kind="stable")], math.ceil(len(chosen) / _POINTS_IN_A_STRIP)
+    )
+    sums = np.zeros((len(strips), 4))
+    for n in range(team.rank, len(strips), team.size):
+        low, high = places[strips[n][[0, -1]], 0]
+        near = np.flatnonzero((padded[:, 0] > low - margin) & (padded[:, 0] < high + margin))
+        psi, counts = (one[np.searchsorted(near, strips[n])] for one in _bond_orders(padded[near]))
+        sums[n] = np.abs(psi).sum(), psi.real.sum(), psi.imag.sum(), np.sum(counts == 6)
+    local, real, imaginary, six = (team.sum(sums).sum(axis=0) / len(chosen)).tolist()
+    return HexagonalOrder(local, math.hypot(real, imaginary), six) if math.isfinite(local) else None
+
+
+def _bond_orders(padded: Floats) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Each point's psi, and its number of neighbours."""
     try:
         starts, neighbours = Delaunay(padded).vertex_neighbor_vertices
     except QhullError:
-        return None
+        return np.full(len(padded), np.nan), np.zeros(len(padded))
     counts = np.diff(starts)
     owner = np.repeat(np.arange(len(padded)), counts)
     bonds = padded[neighbours] - padded[owner]
     turns = np.exp(6j * np.arctan2(bonds[:, 1], bonds[:, 0]))
     sums = np.bincount(owner, turns.real, len(padded)) + 1j * np.bincount(owner, turns.imag, len(padded))
-    psi = (sums / np.maximum(counts, 1))[chosen]
-    return HexagonalOrder(float(np.abs(psi).mean()), float(abs(psi.mean())), float(np.mean(counts[chosen] == 6)))
-
-
-def order_of_clusters(clusters: Clusters, box: Sequence[float]) -> HexagonalOrder | None:
-    """Where the searched region is not the whole box, clusters near its edge only serve as neighbours."""
-    region = np.array(clusters.region)
-    margin = np.where(np.isclose(region, box), 0.0, 3 * (region.prod() / max(len(clusters), 1)) ** 0.5)
-    inner = ((clusters.centres >= margin) & (clusters.centres <= region - margin)).all(axis=1)
-    return hexagonal_order(clusters.centres, clusters.region, inner & ~clusters.spans_box)
+    return sums / np.maximum(counts, 1), counts

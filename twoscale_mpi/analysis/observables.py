@@ -4,21 +4,22 @@ To add a number, write a function with `@observable`. It is then recorded, tabul
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.analysis.structure import Modes, Structure
+from twoscale_mpi.analysis.modes import Modes
+from twoscale_mpi.analysis.structure import Shells, Structure, from_shells, measure, modes_of_frame
 from twoscale_mpi.case.schedule import is_deep
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.kinds import DENSITY, PARTICLES, Kind
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Snapshot, Source
-from twoscale_mpi.storage.frame import Arrays, Frame
+from twoscale_mpi.storage.frame import Frame, shared
 from twoscale_mpi.storage.state_file import row_ranges
 
 # The median of g comes from a histogram of log10 g, so it is good to about 1%.
@@ -26,18 +27,18 @@ _LOWEST_LOG, _HIGHEST_LOG, _BINS_PER_DECADE = -300, 4, 100
 _BY_SHELL = ("power", "amplitude", "k_weighted")
 
 
-class _OwnRows(Frame):
-    """A frame whose chunks are only this rank's rows."""
+class _OwnRows:
+    """A source that has only this rank's rows."""
+
+    time, step = 0.0, 0
 
     def __init__(self, now: "Observed") -> None:
-        name, case = now.case.kind.column, now.case
-        whole = np.broadcast_to(0.0, now.snapshot.columns[name].shape)  # takes no memory
-        super().__init__(Arrays({name: whole}), case.domain.box, case.model.R_s)
+        self.notes: dict[str, Any] = {}
+        self.shapes = {now.case.kind.column: now.snapshot.columns[now.case.kind.column].shape}
         self._first, self._rows = now.snapshot.block[0], now.state
 
-    def chunks(self, name: str) -> Iterator[tuple[int, NDArray[Any]]]:
-        ranges = row_ranges(self.kind.chunk_shape(self._rows.shape), 0, len(self._rows))
-        return ((self._first + start, self._rows[start:stop]) for start, stop in ranges)
+    def read(self, column: str, start: int, stop: int) -> NDArray[Any]:
+        return self._rows[start - self._first : stop - self._first]
 
 
 class Observed:
@@ -56,24 +57,24 @@ class Observed:
         return self.rows(self.case.kind.column)
 
     @cached_property
-    def structure(self) -> Structure:
-        return modes_of(self.case).measure([(self.snapshot.block[0], self.state)], self.team)
+    def frame(self) -> Frame:
+        frame = Frame(_OwnRows(self), self.case.domain.box, self.case.model.R_s)
+        return shared(frame, self.team, [*self.team.gather(self.snapshot.block[0]), frame.edges[-1]])
 
     @cached_property
-    def shapes(self) -> tuple[int | None, float | None]:
-        """The number of clusters and their hollowness, as `analyze` finds them; None where it sees only a corner."""
-        from twoscale_mpi.analysis.clusters import clusters_in, profile_of  # SciPy is slow to import
-        from twoscale_mpi.analysis.patch import patch_of
-        from twoscale_mpi.analysis.pattern import classify
+    def structure(self) -> Structure:
+        return measure(modes_of_frame(self.frame), self.frame)
 
-        frame = _OwnRows(self)
-        if not all((patch := patch_of(frame, self.team)).is_periodic):
-            return None, None
-        found = clusters_in(patch, frame.R_s)
-        if classify(patch, found, self.structure.peak().spacing, frame.kind.is_discrete).label == "homogeneous":
-            return 0, None
-        profile = profile_of(frame, found, self.team)
-        return len(found), profile.hollowness if profile else None
+    @cached_property
+    def shapes(self) -> tuple[int, float | None]:
+        """The number of clusters and their hollowness, as `analyze` finds them."""
+        from twoscale_mpi.analysis.masses import Masses  # SciPy is slow to import
+        from twoscale_mpi.analysis.pattern import classify
+        from twoscale_mpi.analysis.profile import profile_of
+
+        found = classify(masses := Masses(self.frame), self.structure.peak().spacing).clusters
+        profile = profile_of(self.frame, found, masses.points) if found else None
+        return len(found or ()), profile.hollowness if profile else None
 
     @cached_property
     def mean_density(self) -> float:
@@ -116,9 +117,9 @@ def observable(
 ) -> Callable[[Measure], Measure]:
     """Records the function's result under its name. It runs on every rank, and must return the same on each."""
 
-    def register(measure: Measure) -> Measure:
-        OBSERVABLES[measure.__name__] = Observable(measure, label, only, when)
-        return measure
+    def register(function: Measure) -> Measure:
+        OBSERVABLES[function.__name__] = Observable(function, label, only, when)
+        return function
 
     return register
 
@@ -129,15 +130,25 @@ def observe(team: Team, case: Case, snapshot: Snapshot, first: Source | None) ->
     for name, one in OBSERVABLES.items():
         if one.only in (None, case.kind) and one.is_wanted(case):
             record[name] = None if (value := one.measure(now)) is None else float(value)
+    if _has_more_modes_than_format_2(modes_of_frame(now.frame)):
+        record["longest_waves"] = list(now.structure.longest_waves[1:])
     return record | {name: getattr(now.structure, name).tolist() for name in _BY_SHELL}
 
 
-def modes_of(case: Case) -> Modes:
-    return Modes(case.domain.box, case.model.R_s, case.kind.grid(case.grid))
+def _has_more_modes_than_format_2(modes: Modes) -> bool:
+    return bool(modes.per_shell[0]) or modes.most_along_a_side >= 512 or modes.is_cut_short
 
 
-def recorded_structure(modes: Modes, record: dict[str, Any]) -> Structure:
-    return modes.structure(*(np.array(record[name]) for name in _BY_SHELL))
+def recorded_structure(frame: Frame, record: dict[str, Any]) -> Structure | None:
+    """For a record of this frame's run. None if it is of an earlier format, and left modes out."""
+    modes = modes_of_frame(frame)
+    if _has_more_modes_than_format_2(modes) and "longest_waves" not in record:
+        return None
+    by_shell = (
+        np.append(first, record[name])
+        for first, name in zip(record.get("longest_waves", [0.0] * 3), _BY_SHELL, strict=True)
+    )
+    return from_shells(modes.width, Shells(modes.per_shell, *by_shell), frame.kind.is_discrete)
 
 
 @observable("mean number within $R_s$", PARTICLES)
@@ -199,7 +210,7 @@ def _wants_clusters(case: Case) -> bool:
 
 
 @observable("number of clusters", when=_wants_clusters)
-def clusters(now: Observed) -> int | None:
+def clusters(now: Observed) -> int:
     return now.shapes[0]
 
 

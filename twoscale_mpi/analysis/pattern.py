@@ -1,46 +1,45 @@
-"""A name for the pattern, from two measurements."""
+"""A name for the pattern, from its contrast and the shapes of its clusters."""
 
 import math
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
-from twoscale_mpi.analysis.clusters import Clusters
-from twoscale_mpi.analysis.patch import Patch
+from twoscale_mpi.analysis.clusters import Clusters, clusters_in
+from twoscale_mpi.analysis.masses import Masses
 
 LEAST_CONTRAST = 0.3
-LONG_IN_SPOTS = 10.0
+LONG_IN_SPOTS, LOOP_IN_SPACINGS = 10.0, 3.0
 _SIGMAS_OF_CHANCE = 6.0
+_LEAST_FILL, _MOST_ELONGATION = 0.5, 4.0  # of a compact cluster
+_NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True)
 class Pattern:
     label: Literal["homogeneous", "spots", "labyrinth"]
-    # The smoothed density's standard deviation over its mean, less what random points would show.
-    contrast: float
-    # Of the clustered mass: the share in clusters that span the box, or weigh LONG_IN_SPOTS spots or more.
-    long_share: float
+    contrast: float  # the smoothed density's standard deviation over its mean, less what random points would show
+    long_share: float  # of the clustered mass
+    clusters: Clusters | None  # those of a homogeneous frame would be noise
 
 
-def classify(patch: Patch, clusters: Clusters, spacing: float, of_particles: bool) -> Pattern:
-    """Homogeneous below LEAST_CONTRAST or within chance; else a labyrinth if most of the mass is in long clusters."""
-    mean, dim = patch.mean, patch.mass.ndim
-    if not mean:
-        return Pattern("homogeneous", 0.0, 0.0)
-    variance = float(np.square(patch.smoothed() / np.float32(mean) - 1).mean(dtype=np.float64))
-    chance = 0.0
-    if of_particles:
-        # A particle overlaps itself. The rest is a sum over pairs, which scatters by a known share of that.
-        impulse = np.zeros([min(cells, 65) for cells in patch.mass.shape], np.float32)
-        impulse[tuple(cells // 2 for cells in impulse.shape)] = 1
-        own_overlap = float(np.square(patch.smoothed(impulse)).sum())
-        variance -= (own_overlap - 1 / patch.mass.size) / mean
-        chance = math.sqrt(2 * own_overlap / 2 ** (dim / 2) / patch.mass.size) / mean
-    one_spot = mean / math.prod(patch.spacing) * spacing**dim
-    is_long = (clusters.spans_box | (clusters.sizes >= LONG_IN_SPOTS * one_spot)) & (dim == 2)
-    long_share = float(clusters.sizes[is_long].sum() / clusters.sizes.sum()) if len(clusters) else 0.0
-    contrast = math.sqrt(max(variance, 0.0))
-    if contrast < LEAST_CONTRAST or variance < _SIGMAS_OF_CHANCE * chance:
-        return Pattern("homogeneous", contrast, long_share)
-    return Pattern("labyrinth" if long_share > 0.5 else "spots", contrast, long_share)
+def classify(masses: Masses, spacing: float) -> Pattern:
+    """Collective. Homogeneous if faint or within chance; else a labyrinth if most of the mass is in long clusters."""
+    if not masses.mean:
+        return Pattern("homogeneous", 0.0, 0.0, None)
+    expected, scatter = masses.by_chance() if masses.points else (0.0, 0.0)
+    contrast = math.sqrt(max(masses.variance - expected, 0.0))
+    if contrast < LEAST_CONTRAST or contrast**2 < _SIGMAS_OF_CHANCE * scatter:
+        return Pattern("homogeneous", contrast, 0.0, None)
+    clusters = clusters_in(masses)
+    share = _long_share(clusters, masses, spacing) if len(clusters) and masses.dim == 2 else 0.0
+    return Pattern("labyrinth" if share > 0.5 else "spots", contrast, share, clusters)
+
+
+def _long_share(clusters: Clusters, masses: Masses, spacing: float) -> float:
+    sizes, loops = clusters.sizes / clusters.sizes.sum(), clusters.windings > 0
+    # A worm can close on itself across a narrow box. That counts only if nearly all do, as stripes would.
+    if sizes[loops].sum() < _NEARLY_ALL:
+        loops &= clusters.windings >= LOOP_IN_SPACINGS * spacing
+    is_compact = (clusters.fills >= _LEAST_FILL) & (clusters.elongations <= _MOST_ELONGATION) & (clusters.windings == 0)
+    is_heavy = clusters.sizes >= LONG_IN_SPOTS * masses.mean / masses.spacing.prod() * spacing**2
+    return float(sizes[loops | (is_heavy & ~is_compact & (clusters.radii > masses.scale))].sum())

@@ -1,7 +1,7 @@
 """All the measurements of a run or a frame, together."""
 
-import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.analysis.clusters import Clusters, Profile, clusters_in, radial_profile
-from twoscale_mpi.analysis.correlations import pair_correlation
+from twoscale_mpi.analysis.clusters import Clusters
+from twoscale_mpi.analysis.correlations import measure_pairs
 from twoscale_mpi.analysis.hexagonal import order_of_clusters
-from twoscale_mpi.analysis.observables import modes_of, recorded_structure
-from twoscale_mpi.analysis.patch import patch_of
-from twoscale_mpi.analysis.pattern import Pattern, classify
-from twoscale_mpi.analysis.structure import Structure, average, structure_function
+from twoscale_mpi.analysis.masses import Masses
+from twoscale_mpi.analysis.observables import recorded_structure
+from twoscale_mpi.analysis.pattern import LOOP_IN_SPACINGS, Pattern, classify
+from twoscale_mpi.analysis.profile import Profile, profile_of
+from twoscale_mpi.analysis.structure import Structure, average, modes_of_frame, structure_function
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run, records_of
@@ -42,21 +43,36 @@ class Analysis:
     run: Run | None = None
 
     @cached_property
-    def _shapes(self) -> tuple[Clusters, Pattern]:
-        patch = patch_of(self.frame)
-        clusters = clusters_in(patch, self.frame.R_s)
-        return clusters, classify(patch, clusters, self.structure.peak().spacing, self.frame.kind.is_discrete)
+    def _shapes(self) -> tuple[Pattern, Profile | None, float]:
+        """With the scale of the smoothing."""
+        masses = Masses(self.frame)
+        pattern = classify(masses, self.structure.peak().spacing)
+        profile = profile_of(self.frame, pattern.clusters, masses.points) if pattern.clusters else None
+        return pattern, profile, masses.scale
 
     @property
     def clusters(self) -> Clusters | None:
         """As `find_clusters` gives them; None for a homogeneous frame, where they would be noise."""
-        clusters, pattern = self._shapes
-        return None if pattern.label == "homogeneous" else clusters
+        return self._shapes[0].clusters
 
-    @cached_property
+    @property
     def profile(self) -> Profile | None:
         """As `radial_profile` gives it; None without round clusters."""
-        return radial_profile(self.frame, self.clusters) if self.clusters else None
+        return self._shapes[1]
+
+    def _caveats(self) -> Iterator[str]:
+        """Where the box's size or shape, or the number of points, bends a result."""
+        frame, (pattern, _, scale) = self.frame, self._shapes
+        if modes_of_frame(frame).is_cut_short:
+            yield f"The box is large and all but empty, so S(k) ends at k = {self.structure.k[-1]:.3g}."
+        if scale > frame.R_s:
+            yield f"Clusters were found as if R_s were {scale:.3g}, since the box is large and all but empty."
+        if (
+            pattern.clusters
+            and len(pattern.clusters) > 1
+            and min(frame.box) < LOOP_IN_SPACINGS * self.structure.peak().spacing
+        ):
+            yield "The box is less than three spacings across, which shapes the pattern and blurs its spacing."
 
     def summary(self) -> dict[str, Any]:
         """The measurements that `twoscale analyze --json` prints.
@@ -68,8 +84,8 @@ class Analysis:
             >>> ts.analyze("runs/spots").summary()["pattern"]
             'spots'
         """
-        peak, (searched, pattern), clusters = self.structure.peak(), self._shapes, self.clusters
-        order = order_of_clusters(clusters, self.frame.box) if clusters and pattern.label == "spots" else None
+        peak, pattern, clusters = self.structure.peak(), self._shapes[0], self.clusters
+        order = order_of_clusters(clusters, self.frame) if clusters and pattern.label == "spots" else None
         observed = _observed_at(self.run, self.frame.time)
         return {
             "time": self.frame.time,
@@ -90,13 +106,15 @@ class Analysis:
             "clusters": len(clusters) if clusters else 0,
             "mean_cluster_size": float(clusters.sizes.mean()) if clusters else None,
             "largest_cluster_size": float(clusters.sizes[0]) if clusters else None,
-            "share_of_box_searched": round(math.prod(searched.region) / math.prod(self.frame.box), 9),
+            "share_of_box_searched": 1.0,
             "hollowness": self.profile.hollowness if self.profile else None,
+            "hollowness_uncertainty": self.profile.hollowness_uncertainty if self.profile else None,
             "hexagonal_order": order.local if order else None,
             "hexagonal_order_overall": order.overall if order else None,
             "six_neighbours": order.six_neighbours if order else None,
             "median_mobility": observed.get("median_mobility"),
             "msd": observed.get("msd"),
+            "caveats": " ".join(self._caveats()) or None,
         }
 
     def tables(self) -> dict[str, Table]:
@@ -109,10 +127,10 @@ class Analysis:
             >>> list(ts.analyze("runs/spots").tables())
             ['structure', 'pair_correlation', 'clusters', 'profile', 'observables']
         """
-        structure = self.structure
+        structure, (r, g, share) = self.structure, measure_pairs(self.frame)
         tables = {
             "structure": {name: getattr(structure, name) for name in ("k", "S", "power", "amplitude", "modes")},
-            "pair_correlation": dict(zip(("r", "g"), pair_correlation(self.frame), strict=True)),
+            "pair_correlation": {"r": r, "g": g} | ({"share_sampled": np.full(len(r), share)} if share < 1 else {}),
         }
         if clusters := self.clusters:
             centres = dict(zip("xy", clusters.centres.T, strict=False))
@@ -129,7 +147,7 @@ class Analysis:
         return tables
 
     def __repr__(self) -> str:
-        label, peak = self._shapes[1].label, self.structure.peak()
+        label, peak = self._shapes[0].label, self.structure.peak()
         found = f", spacing {peak.spacing:.3g}, {len(self.clusters)} clusters" if self.clusters else ""
         return f"<Analysis at t = {self.frame.time:g}: {label}{found}>"
 
@@ -161,9 +179,8 @@ def analyze(
         raise InputError(f"the window ends at {end:g}, before the run starts. Give a time from 0 on.")
     frame = run[int(np.searchsorted(run.times, end, side="right")) - 1]
     start = frame.time / 2 if start is None else start
-    modes = modes_of(run.case)
     records = (record for record in records_of(run) if start <= record["time"] <= end)
-    found = {record["time"]: recorded_structure(modes, record) for record in records}
+    found = {record["time"]: one for record in records if (one := recorded_structure(frame, record))}
     for number, time in enumerate(run.times.tolist()):
         if start <= time <= end and time not in found:
             found[time] = structure_function(run[number])

@@ -138,6 +138,9 @@ class Continuum(Section):
     integrator: Annotated[str, _one_of(CONTINUUM_INTEGRATORS)] = Field(
         default="adaptive", description=" or ".join(map(json.dumps, CONTINUUM_INTEGRATORS))
     )
+    transform: Annotated[Literal["pfft", "blocked"], Word] | None = Field(
+        default=None, description='for the convolutions; left out: "pfft" if the ranks span nodes, else "blocked"'
+    )
     dt: Positive | None = Field(default=None, description="euler: the step; left out: a stable one")
     tolerance: Real | None = Field(
         default=None, ge=1e-12, lt=1, description="adaptive and explicit: the relative error allowed in a step"

@@ -9,7 +9,7 @@ from typing import Any
 from twoscale_mpi import __version__
 from twoscale_mpi.names import PICTURES
 
-PARALLEL_COMMANDS = ("run", "sweep", "reproduce", "scaling", "doctor")
+PARALLEL_COMMANDS = ("run", "sweep", "reproduce", "scaling", "doctor", "analyze", "plot", "movie", "export")
 _CASE_HELP = "a TOML file, or a preset: spots, labyrinth, homogeneous, ring-1d"
 
 

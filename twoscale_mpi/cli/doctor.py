@@ -44,7 +44,7 @@ def doctor(_: Namespace) -> int:
         try:
             verdict, text = check()
         except RunError as error:
-            verdict, text = "note", f"{error} One rank works without it."
+            verdict, text = "note", str(error) + " One rank works without it." * (name != "FFTW")
         except ImportError as error:
             verdict, text = "FAULT", f"{error}. Load the modules that it was built with, or install again."
         print(f"{verdict:<6}{name:<15}{text}", flush=True)

@@ -2,48 +2,74 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.errors import FINISHED, InputError
-from twoscale_mpi.inputs.sources import is_run, load_frame
+from twoscale_mpi.inputs.sources import frame_of_data, is_run
+from twoscale_mpi.parallel.launch import world_or_root
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.layout import Header, Layout
-from twoscale_mpi.storage.reader import Run, choose_frame, open_run
+from twoscale_mpi.storage.reader import Run, choose_frame, open_run, shared_run
 
 
-def _subject(options: Namespace) -> tuple[Frame, Run | None]:
+def _on_all_ranks(command: Callable[[Namespace, Team], None]) -> Callable[[Namespace], int]:
+    def handler(options: Namespace) -> int:
+        if team := world_or_root():
+            command(options, team)
+        return FINISHED
+
+    return handler
+
+
+def _print(team: Team, text: object) -> None:
+    team.on_root(lambda: print(text))
+
+
+def _subject(options: Namespace, team: Team) -> tuple[Frame, Run | None]:
     path: Path = options.path
-    if is_run(path) or not (path.exists() or options.box):
+    if team.on_root(lambda: is_run(path) or not (path.exists() or options.box)):
         if options.box or options.R_s or options.holds:
             raise InputError("--box, --R_s and --holds are for a file of positions; a run has its own. Leave them out.")
-        run = open_run(path)
-        return run[choose_frame(run, options.frame, options.time)], run
+        run = shared_run(_opened(path, team), team)
+        with team.together():
+            return run[choose_frame(run, options.frame, options.time)], run
     if not options.box or len(options.box) > options.dim:
         raise InputError(f"{path} does not say how large its box is. Add --box L, or in 2D --box Lx Ly.")
     box = (options.box * options.dim)[: options.dim]
-    return load_frame(path, box, options.R_s or min(box) / 20, holds=options.holds), None
+    return frame_of_data(path, box, options.R_s or min(box) / 20, options.holds, team), None
 
 
-def analyze(options: Namespace) -> int:
+def _opened(path: Path, team: Team) -> Run:
+    """By the root, so that all ranks see the same frames of a run that is still going."""
+    return team.on_root(lambda: open_run(path))
+
+
+@_on_all_ranks
+def analyze(options: Namespace, team: Team) -> None:
     from twoscale_mpi.analysis import report
     from twoscale_mpi.exports.tables import write_csv
 
-    frame, run = _subject(options)
+    frame, run = _subject(options, team)
     if options.window and (run is None or options.frame is not None or options.time is not None):
         raise InputError("--window needs a run, and its end chooses the frame. Leave out --frame and --time.")
     analysis = report.analyze(frame if run is None else run, *(options.window or (None, frame.time)))
-    summary = analysis.summary()
-    if options.csv:
-        write_csv(options.csv / "summary.csv", list(summary), [summary.values()])
-        for name, table in analysis.tables().items():
+    summary, tables = analysis.summary(), analysis.tables() if options.csv else {}
+
+    def write() -> None:
+        if options.csv:
+            write_csv(options.csv / "summary.csv", list(summary), [summary.values()])
+        for name, table in tables.items():
             write_csv(options.csv / f"{name}.csv", list(table), zip(*table.values(), strict=True))
-    print(json.dumps(summary, indent=1) if options.json else _in_words(summary))
-    if options.csv and not options.json:
-        print(f"{'tables':<18}{options.csv}")
-    return FINISHED
+        print(json.dumps(summary, indent=1) if options.json else _in_words(summary))
+        if options.csv and not options.json:
+            print(f"{'tables':<18}{options.csv}")
+
+    team.on_root(write, is_long=True)
 
 
 def _in_words(found: dict[str, Any]) -> str:
@@ -61,7 +87,10 @@ def _in_words(found: dict[str, Any]) -> str:
             "clusters",
             "{clusters}; mean size {mean_cluster_size:.4g}, largest {largest_cluster_size:.4g}",
         ),
-        "hollowness": ("hollowness", "{hollowness:.2f} (0 filled, 1 empty at the centre)"),
+        "hollowness": (
+            "hollowness",
+            "{hollowness:.2f} +- {hollowness_uncertainty:.2f} (0 filled, 1 empty at the centre)",
+        ),
         "hexagonal_order": (
             "hexagonal order",
             "{hexagonal_order:.2f} locally (random 0.36, lattice 1), {hexagonal_order_overall:.2f} overall",
@@ -73,8 +102,8 @@ def _in_words(found: dict[str, Any]) -> str:
     lines["scale"] = "R_s = {R_s:g}"
     if found["states_averaged"] > 1:
         lines["S(k) is the mean"] = "of {states_averaged} states from t = {window_start:g} to {window_end:g}"
-    if found["share_of_box_searched"] < 1:
-        lines["note"] = "the box is large, so clusters are those in a corner with {share_of_box_searched:.0%} of it"
+    if found["caveats"]:
+        lines["note"] = "{caveats}"
     return "\n".join(f"{name:<18}{line.format(**found)}" for name, line in lines.items())
 
 
@@ -123,40 +152,41 @@ def info(options: Namespace) -> int:
     return FINISHED
 
 
-def plot(options: Namespace) -> int:
+@_on_all_ranks
+def plot(options: Namespace, team: Team) -> None:
     from twoscale_mpi.plots.canvas import format_of, save
     from twoscale_mpi.plots.pictures import picture
 
-    frame, run = _subject(options)
+    frame, run = _subject(options, team)
     path = options.out or (
         run.path / "plots" / f"{options.what}.png" if run else Path(f"{options.path.stem}-{options.what}.png")
     )
     format_of(path)
-    print(save(picture(options.what, frame, run, options.zoom), path))
-    return FINISHED
+    figure = picture(options.what, frame, run, options.zoom)
+    team.on_root(lambda: print(save(figure, path)), is_long=True)
 
 
-def movie(options: Namespace) -> int:
+@_on_all_ranks
+def movie(options: Namespace, team: Team) -> None:
     from twoscale_mpi.plots.movie import write_movie
 
-    run = open_run(options.path)
+    run = _opened(options.path, team)
     choose_frame(run)
     if not 0.1 <= options.fps <= 100:
         raise InputError(f"--fps {options.fps:g} is out of range. Give 0.1 to 100.")
     path = options.out or run.path / "plots" / f"{options.what}.mp4"
-    write_movie(run, path, options.what, options.zoom, options.fps)
-    print(path)
-    return FINISHED
+    write_movie(run, path, options.what, options.zoom, options.fps, team)
+    _print(team, path)
 
 
-def export(options: Namespace) -> int:
+@_on_all_ranks
+def export(options: Namespace, team: Team) -> None:
     from twoscale_mpi.exports.formats import FORMATS
 
-    run = open_run(options.path)
+    run = _opened(options.path, team)
     chosen = choose_frame(run, options.frame, options.time)
     numbers = list(range(len(run))) if options.frame is None and options.time is None else [chosen]
     if len(numbers) < len(run) and "hdf5" in (options.format or ()):
         raise InputError("--format hdf5 holds every frame. Leave out --frame and --time; a frame is a file in frames/.")
     for name in options.format or ("paraview", "ovito"):
-        print(f"{name}: {FORMATS[name](run, numbers, options.out or run.path / 'export')}")
-    return FINISHED
+        _print(team, f"{name}: {FORMATS[name](run, numbers, options.out or run.path / 'export', team)}")

@@ -50,7 +50,9 @@ def run(options: Namespace) -> int:
     finally:
         loop.release()
     loop.close()
-    team.on_root(lambda: _conclude(loop, outcome, Layout(folder)), is_long=True)
+    team.on_root(lambda: _conclude(loop, outcome, Layout(folder)))
+    if not outcome.stopped_by:
+        _draw_last_frame(Layout(folder), team)
     return RESUMABLE if outcome.stopped_by else FINISHED
 
 
@@ -107,12 +109,16 @@ def _conclude(loop: Loop, outcome: Outcome, layout: Layout) -> None:
             outcome.stopped_by,
             layout.folder,
         )
-        return
+
+
+def _draw_last_frame(layout: Layout, team: Team) -> None:
     from twoscale_mpi.plots.canvas import save
     from twoscale_mpi.plots.pictures import picture
+    from twoscale_mpi.storage.frame import shared
     from twoscale_mpi.storage.reader import open_run
 
-    print(f"picture: {save(picture('state', open_run(layout.folder)[-1]), layout.picture)}", flush=True)
+    figure = picture("state", shared(team.on_root(lambda: open_run(layout.folder)[-1]), team))
+    team.on_root(lambda: print(f"picture: {save(figure, layout.picture)}", flush=True), is_long=True)
 
 
 def _dry_run(case: Case, team: Team, ranks: int | None) -> int:

@@ -12,10 +12,11 @@ from twoscale_mpi.continuum import stencil
 from twoscale_mpi.model.neighbourhood import ball_transform
 from twoscale_mpi.model.response import Drive, Response
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.pfft import PfftConvolution
 from twoscale_mpi.parallel.rows import RowSlab
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
-from twoscale_mpi.parallel.transforms import Convolution
+from twoscale_mpi.parallel.transforms import BlockedConvolution
 
 _STAGES_PER_SWEEP = 8
 _BYTES_PER_CELL, _BYTES_FOR_A_SECOND_DRIVE = 88, 52
@@ -51,7 +52,9 @@ class Field:
     def __init__(self, case: Case, model: Model, response: Response, team: Team, timers: Timers) -> None:
         is_line = case.domain.dim == 1
         shape = as_rows(case.grid)
-        self.slab = RowSlab(team, shape, 0 if is_line else min(_STAGES_PER_SWEEP, shape[0] // team.size))
+        self.convolution = (PfftConvolution if case.continuum.transform == "pfft" else BlockedConvolution)(team, shape)
+        halo = 0 if is_line else min(_STAGES_PER_SWEEP, shape[0] // team.size)
+        self.slab = RowSlab(team, shape, halo, self.convolution.edges)
         self._case, self.response, self.timers = case, response, timers
         self._weights: list[Drive] = []
         self.set_model(model)
@@ -75,11 +78,7 @@ class Field:
             )
 
         if [drive[1:] for drive in before] != [drive[1:] for drive in self._weights]:
-            self._convolutions: list[Convolution] = []  # frees the old ones first
-            for drive in self._weights:
-                self._convolutions.append(
-                    Convolution(self.slab.team, self.slab.shape, functools.partial(multiplier, drive))
-                )
+            self.convolution.set_multipliers([functools.partial(multiplier, drive) for drive in self._weights])
 
     @property
     def next_drives(self) -> list[Floats]:
@@ -101,8 +100,7 @@ class Field:
 
     def convolve_rows(self, rho: Floats, drives: list[Floats], with_offsets: bool) -> None:
         """For arrays without halos."""
-        for convolution, weights, out in zip(self._convolutions, self._weights, drives, strict=True):
-            convolution(rho, out, weights.offset if with_offsets else 0.0, self.timers.lap)
+        self.convolution(rho, drives, [one.offset * with_offsets for one in self._weights], self.timers.lap)
 
     @contextlib.contextmanager
     def responding(self) -> Iterator[Response]:

@@ -6,6 +6,7 @@ from logging import Logger
 from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.model.stability import LinearTheory
+from twoscale_mpi.numerics.arrays import fast_size
 
 CELLS_PER_RADIUS = {1: 40.0, 2: 12.8}  # across R_s, by default: this resolves the cluster walls
 _FEWEST_CELLS_PER_RADIUS = 10.0
@@ -23,7 +24,7 @@ def most_demanding(case: Case) -> LinearTheory:
 def default_cells(case: Case, theory: LinearTheory) -> tuple[int, ...]:
     for_walls = case.model.R_s / CELLS_PER_RADIUS[case.domain.dim]
     spacing = max(min(for_walls, _spacing_for_bands(theory)), for_walls / _MOST_REFINEMENT)
-    return tuple(_fast_size(math.ceil(side / spacing - 1e-9)) for side in case.domain.box)
+    return tuple(fast_size(math.ceil(side / spacing - 1e-9)) for side in case.domain.box)
 
 
 def warn_if_coarse(case: Case, theory: LinearTheory, log: Logger) -> None:
@@ -45,9 +46,3 @@ def warn_if_coarse(case: Case, theory: LinearTheory, log: Logger) -> None:
 
 def _spacing_for_bands(theory: LinearTheory) -> float:
     return 2 * math.pi / theory.bands[-1][1] / _CELLS_PER_WAVE if theory.peaks else math.inf
-
-
-def _fast_size(least: int) -> int:
-    """The next even size with no prime factor above 5."""
-    odd_parts = (3**i * 5**j for i in range(4) for j in range(7))
-    return min(odd * 2 ** max((-(-least // odd) - 1).bit_length(), 1) for odd in odd_parts)

@@ -54,7 +54,7 @@ class ContinuumSolver:
                 ranks,
                 ranks - working,
             )
-        if working > 1:
+        if settings.transform == "pfft":
             require_fftw()
         return Plan(
             case,
@@ -154,7 +154,7 @@ class ContinuumSolver:
         if not self._is_idle:
             state = (before_detour and self._before_detour) or self._state()
             arrays = {name: array[self.field.slab.own].reshape(-1, *grid[1:]) for name, array in state.arrays.items()}
-            block = self._workers.block(grid[0])
+            block = (self.field.slab.start, self.field.slab.stop) if len(grid) == 2 else (0, grid[0])
         time, step, names, notes = self._team.broadcast((state.time, state.step, list(arrays), state.notes))
 
         def column(name: str) -> Column:
@@ -173,6 +173,8 @@ class ContinuumSolver:
         return f"mass: changed by {abs(drift):.1e} of itself; least density {lowest:.3g}"
 
     def close(self) -> None:
+        if "field" in vars(self):
+            self.field.convolution.close()
         for name in ("field", "_integrator", "_before_detour"):
             vars(self).pop(name, None)
         if self._has_idlers:

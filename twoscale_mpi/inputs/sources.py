@@ -16,7 +16,7 @@ from twoscale_mpi.inputs.npy import NpyArray, what_it_holds
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Source
-from twoscale_mpi.storage.frame import Arrays, Frame
+from twoscale_mpi.storage.frame import Arrays, Frame, shared
 from twoscale_mpi.storage.layout import Layout, folder_of, number_of
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
 from twoscale_mpi.storage.state_file import StateFile, row_ranges
@@ -127,7 +127,12 @@ def load_frame(
         >>> ts.load_frame(np.random.default_rng(1).random((500, 2)) * 20, box=20, R_s=1)
         <Frame at t = 0: 500 particles in a periodic box of 20 x 20; positions>
     """
-    is_default, R_s, team = R_s is None, 0.05 if R_s is None else R_s, Team()
+    return frame_of_data(path, box, R_s, holds, Team())
+
+
+def frame_of_data(path: Any, box: float | Sequence[float], R_s: float | None, holds: str | None, team: Team) -> Frame:
+    """Collective. `load_frame`, shared among these ranks."""
+    is_default, R_s = R_s is None, 0.05 if R_s is None else R_s
     if holds not in (None, "positions", "density"):
         raise InputError(f'holds = {holds!r} must be "positions" or "density".')
     sides = tuple(float(side) for side in (box if isinstance(box, Sequence | np.ndarray) else (box, box)))
@@ -144,12 +149,13 @@ def load_frame(
     else:
         is_file, label = False, Path("the array")
         source = ArraySource(as_array(path, "the data"), label, sides, holds, None, team)
-    check_values(source, label, sides, team)
+    with team.together():
+        check_values(source, label, sides, team)
     ((name, shape),) = source.shapes.items()
     team.log.info("read %s as %s of shape %s", label, name, shape)
-    if not is_file or isinstance(source, _CsvPositions) or math.prod(shape) <= _MOST_VALUES_COPIED:
+    if team.size == 1 and (not is_file or isinstance(source, _CsvPositions) or math.prod(shape) <= _MOST_VALUES_COPIED):
         source = Arrays({name: source.read(name, 0, shape[0])})
-    return Frame(source, sides, R_s)
+    return shared(Frame(source, sides, R_s), team)
 
 
 def open_source(

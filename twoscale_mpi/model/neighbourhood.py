@@ -13,6 +13,11 @@ def ball_volume(radius: float, dim: int) -> float:
     return math.pi * radius * radius if dim == 2 else 2.0 * radius
 
 
+def shell_volumes(edges: Floats, dim: int) -> Floats:
+    """Between each two of these radii."""
+    return np.diff(math.pi * edges**2 if dim == 2 else 2 * edges)
+
+
 def ball_transform(k: ArrayLike, radius: float, dim: int) -> Floats:
     """Fourier transform of the normalised neighbourhood: 2 J1(kR) / (kR), or sin(kR) / (kR) in 1D."""
     x = np.abs(np.asarray(k, dtype=float)) * radius

@@ -30,13 +30,14 @@ def has_fftw() -> bool:
 def require_fftw() -> None:
     if not has_fftw():
         raise RunError(
-            "the continuum solver needs mpi4py-fft on more than one rank. With FFTW 3 and a C compiler installed, "
-            "run `pip install mpi4py-fft` (this package's `fft` extra); or use one rank."
+            'continuum.transform = "pfft" needs mpi4py-fft. With FFTW 3 and a C compiler installed, '
+            "run `pip install mpi4py-fft` (this package's `fft` extra); or leave that key out."
         )
 
 
 def fftw_version() -> str:
-    require_fftw()
+    if not has_fftw():
+        raise RunError("mpi4py-fft is not installed, so the continuum uses SciPy's transforms, and never PFFT.")
     _libraries()
     return importlib.metadata.version("mpi4py-fft")
 

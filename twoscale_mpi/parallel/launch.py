@@ -84,6 +84,16 @@ def world() -> "Team":
     return team_of(mpi.COMM_WORLD)
 
 
+def world_or_root() -> "Team | None":
+    """For work that one process can do too. If MPI is of no use, the first does it all, and the others get None."""
+    from twoscale_mpi.parallel.team import Team
+
+    try:
+        return world()
+    except (InputError, RunError):
+        return None if launched_rank() else Team()
+
+
 def team_of(comm: Any) -> "Team":
     """The team for a communicator. From here on, an uncaught exception on any rank ends the job."""
     from twoscale_mpi.parallel.team import Team

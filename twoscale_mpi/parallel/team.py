@@ -39,12 +39,12 @@ class Team:
     """A communicator. `Team()` is one rank, and needs no MPI library."""
 
     def __init__(self, comm: Any = None) -> None:
-        self._comm = comm
+        self._comm, self._mpi = comm, comm and load_mpi()
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.is_root = self.rank == 0
         self.log = logging.getLogger("twoscale_mpi") if self.is_root else SILENT  # says things once
-        self.bytes_sent = self.messages_sent = 0
+        self.bytes_sent = self.messages_sent = self.collectives = 0
 
     @property
     def comm(self) -> Any:
@@ -58,6 +58,11 @@ class Team:
     def block_edges(self, total: int) -> NDArray[np.int64]:
         """Where each rank's block starts, and the last one stops. Not collective."""
         return np.array([total * rank // self.size for rank in range(self.size + 1)])
+
+    def count_collective(self, size: int) -> None:
+        """Notes one to which this rank gives so many bytes. Not collective."""
+        if self.size > 1:
+            self.collectives, self.bytes_sent = self.collectives + 1, self.bytes_sent + size
 
     def sum(self, values: ArrayLike) -> NDArray[Any]:
         return self._reduce(values, "SUM")
@@ -73,8 +78,8 @@ class Team:
         if result.dtype == bool:  # MPI has no sum, max or min of booleans
             result = result.astype(int)
         if self.size > 1:
-            mpi = load_mpi()
-            self._comm.Allreduce(mpi.IN_PLACE, result, getattr(mpi, operation))
+            self.count_collective(result.nbytes)
+            self._comm.Allreduce(self._mpi.IN_PLACE, result, getattr(self._mpi, operation))
         return result
 
     def lowest_rank_where(self, is_true: bool) -> int | None:
@@ -83,10 +88,12 @@ class Team:
 
     def gather(self, value: Result) -> list[Result]:
         """Each rank's small value, on every rank."""
+        self.count_collective(0)
         return self._comm.allgather(value) if self.size > 1 else [value]
 
     def broadcast(self, value: Result, rank: int = 0) -> Result:
         """One rank's small value, on every rank."""
+        self.count_collective(0)
         return self._comm.bcast(value, rank) if self.size > 1 else value
 
     @contextlib.contextmanager
@@ -129,6 +136,7 @@ class Team:
         if self.size == 1:
             return rows
         sent, expected = np.asarray(counts, dtype=np.int64), np.empty(self.size, np.int64)
+        self.count_collective(sent.nbytes)
         self._comm.Alltoall(sent, expected)
         received = np.empty((expected.sum(), *rows.shape[1:]), rows.dtype)
         self.exchange(
@@ -155,7 +163,7 @@ class Team:
             if rank != self.rank:
                 requests += [self._comm.Isend(piece, rank, tag) for piece in _pieces(array)]
                 self.bytes_sent += array.nbytes
-                self.messages_sent += 1
+                self.messages_sent += bool(array.size)
         return requests
 
     def wait(self, requests: list[Any]) -> None:

@@ -1,11 +1,11 @@
 """Periodic convolution on slabs: one forward and one backward transform.
 
-The 1D transforms are FFTW's plans, run on a few lines at a time so that they stay in cache, and
+The 1D transforms are FFTW's plans, or else SciPy's, run on a few lines at a time so that they stay in cache, and
 each column goes forward, is multiplied and comes back in one visit. Between rows and columns, each pair of
 ranks swaps one contiguous message. The plans are the same on any number of ranks, and so are the bits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,12 +49,21 @@ class _Lines:
             self.backward = lambda: np.copyto(self.space, back(self.waves, length, norm="forward"))
 
 
-class Convolution:
-    """For a grid of `shape`, of which each rank has its `Team.block` of rows. A 1D grid is a single row."""
+def sampled(multiplier: Multiplier, shape: tuple[int, int], first: int, last: int) -> Floats:
+    """For these columns of the spectrum, as [column, mode along x]. It includes the transforms' normalisation."""
+    values, along_x = np.empty((last - first, shape[0])), np.rint(np.fft.fftfreq(shape[0]) * shape[0])[None, :]
+    for column in range(first, last, 64):
+        along_y = np.arange(column, min(column + 64, last), dtype=float)[:, None]
+        values[column - first :][:64] = multiplier(along_y, along_x) / (shape[0] * shape[1])
+    return values
 
-    def __init__(self, team: Team, shape: tuple[int, int], multiplier: Multiplier) -> None:
+
+class BlockedConvolution:
+    """For a grid of `shape`, of which rank r has the rows from `edges[r]` on. A 1D grid is a single row."""
+
+    def __init__(self, team: Team, shape: tuple[int, int]) -> None:
         nx, ny = shape
-        self._team = team
+        self._team, self._shape, self.edges = team, shape, team.block_edges(nx).tolist()
         use_fftw = nx > 1 and has_fftw()
         self._rows = _Lines(min(nx, max(8, 2**14 // ny)), ny, is_real=True, use_fftw=use_fftw)
         self._columns = _Lines(min(ny // 2 + 1, max(4, 2**13 // nx)), nx, is_real=False, use_fftw=use_fftw)
@@ -67,19 +76,32 @@ class Convolution:
         own = self._theirs.pop(team.rank)
         self._mine = {rank: np.zeros((last - first, np.diff(row_edges)[rank]), complex) for rank in self._theirs}
         self._pieces = [(slice(*row_edges[rank : rank + 2]), self._mine.get(rank, own)) for rank in range(team.size)]
-        self._multiplier = np.empty((last - first, nx))
-        for column in range(first, last, 64):
-            modes = np.arange(column, min(column + 64, last), dtype=float)[:, None]
-            values = multiplier(modes, np.rint(np.fft.fftfreq(nx) * nx)[None, :])
-            self._multiplier[column - first :][:64] = values / (nx * ny)
+        self._multipliers: list[Floats] = []
 
-    def __call__(self, field: Floats, out: Floats, offset: float, lap: Callable[[str], None]) -> None:
-        """Collective. `offset` is added to the result. `lap` is told of each phase as it ends."""
+    def set_multipliers(self, multipliers: Sequence[Multiplier]) -> None:
+        self._multipliers = []  # frees the old ones first
+        self._multipliers += [
+            sampled(one, self._shape, *self._team.block(self._shape[1] // 2 + 1)) for one in multipliers
+        ]
+
+    def __call__(
+        self, field: Floats, outs: Sequence[Floats], offsets: Sequence[float], lap: Callable[[str], None]
+    ) -> None:
+        """Collective. Gives a result for each multiplier, with its offset added. `lap` is told of each phase's end."""
+        for multiplier, out, offset in zip(self._multipliers, outs, offsets, strict=True):
+            self._convolve(field, multiplier, out, offset, lap)
+
+    def close(self) -> None:
+        pass  # it has no communicator of its own
+
+    def _convolve(
+        self, field: Floats, multiplier: Floats, out: Floats, offset: float, lap: Callable[[str], None]
+    ) -> None:
         rows = self._rows
-        if self._multiplier.shape[1] == 1:
+        if multiplier.shape[1] == 1:
             rows.space[...] = field
             rows.forward()
-            rows.waves *= self._multiplier.T
+            rows.waves *= multiplier.T
             rows.backward()
             np.add(rows.space, offset, out=out)
             lap("transform")
@@ -90,7 +112,7 @@ class Convolution:
             rows.forward()
             _rows_to_columns(rows.waves[:size], self._spectrum, start)
         self._transpose(self._theirs, self._mine, lap)
-        self._filter_columns()
+        self._filter_columns(multiplier)
         self._transpose(self._mine, self._theirs, lap)
         for start, size in blocks:
             _columns_to_rows(self._spectrum, start, rows.waves[:size])
@@ -105,10 +127,10 @@ class Convolution:
             self._team.exchange(outgoing, incoming)
             lap("transpose")
 
-    def _filter_columns(self) -> None:
+    def _filter_columns(self, multipliers: Floats) -> None:
         lines = self._columns
-        for start in range(0, len(self._multiplier), lines.count):
-            multiplier = self._multiplier[start : start + lines.count]
+        for start in range(0, len(multipliers), lines.count):
+            multiplier = multipliers[start : start + lines.count]
             size = len(multiplier)
             for rows, piece in self._pieces:
                 lines.space[:size, rows] = piece[start : start + size]

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from twoscale_mpi.analysis.clusters import Profile
 from twoscale_mpi.analysis.observables import OBSERVABLES
+from twoscale_mpi.analysis.profile import Profile
 from twoscale_mpi.analysis.structure import Structure
 from twoscale_mpi.case.schema import Change
 from twoscale_mpi.numerics.arrays import Floats
@@ -27,7 +27,9 @@ def draw_structure(axes: Axes, structure: Structure, label: str | None = None, c
     axes.legend(frameon=False)
 
 
-def draw_pair_correlation(axes: Axes, r: Floats, g: Floats) -> None:
+def draw_pair_correlation(axes: Axes, r: Floats, g: Floats, share: float) -> None:
+    if share < 1:
+        axes.set_title(f"around a uniform sample of {100 * share:.2g}% of the particles")
     axes.axhline(1.0, color="grey", linewidth=0.8)
     axes.plot(r, g, color=BLUE)
     axes.set(xlabel="distance r", ylabel="pair correlation", xlim=(0, None), ylim=(0, None))
@@ -40,7 +42,8 @@ def draw_profile(axes: Axes, profile: Profile | None) -> None:
         return
     axes.plot(profile.r, profile.density, ".-", color=ORANGE)
     axes.set(
-        title=f"mean of {profile.clusters} clusters; hollowness {profile.hollowness:.2f}",
+        title=f"mean of {profile.clusters} clusters; hollowness {profile.hollowness:.2f}"
+        + f" ± {profile.hollowness_uncertainty:.2f}" * (profile.hollowness_uncertainty >= 0.005),
         xlim=(0, None),
         ylim=(0, None),
     )

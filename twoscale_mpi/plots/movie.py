@@ -3,18 +3,19 @@
 import contextlib
 import os
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import imageio_ffmpeg
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from twoscale_mpi.parallel.dealing import write_in_order
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.plots.canvas import format_of
 from twoscale_mpi.plots.pictures import title_with_changes
 from twoscale_mpi.plots.states import View, draw_state, value_range
 from twoscale_mpi.storage.files import DISK_ERRORS, replacing
-from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.reader import Run
 
 _SIZE, _DPI = (896, 720), 128
@@ -23,38 +24,44 @@ _PALETTE = "split[a][b];[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=
 _ENCODINGS = {"mp4": ("libx264", "yuv420p", ["-crf", "20"]), "gif": ("gif", "pal8", ["-vf", _PALETTE])}
 
 
-def write_movie(run: Run, path: Path, field: str, zoom: Sequence[float] | None, fps: float) -> None:
+def write_movie(run: Run, path: Path, field: str, zoom: Sequence[float] | None, fps: float, team: Team) -> None:
+    """Collective. The ranks draw the frames in turn."""
     kind = format_of(path, tuple(_ENCODINGS))
-    ranges = [value_range(View(frame, zoom), "mobility" if field == "mobility" else "density") for frame in run]
+    with team.together():
+        views = (View(run[number], zoom) for number in range(team.rank, len(run), team.size))
+        ranges = [value_range(view, "mobility" if field == "mobility" else "density") for view in views]
+    ranges = [one for share in team.gather(ranges) for one in share]
     limits = min(low for low, _ in ranges), max(high for _, high in ranges)
     figure = Figure(figsize=(_SIZE[0] / _DPI, _SIZE[1] / _DPI), dpi=_DPI)
     canvas = FigureCanvasAgg(figure)
     codec, pixels, options = _ENCODINGS[kind]
 
-    def drawn(frame: Frame) -> bytes:
+    def drawn(number: int) -> bytes:
+        frame = run[number]
         figure.clear()
         draw_state(axes := figure.add_axes((0.12, 0.1, 0.68, 0.83)), View(frame, zoom), field, limits)
         axes.set_title(title_with_changes(run, frame.time))
         canvas.draw()
         return bytes(canvas.buffer_rgba())
 
-    with replacing(path) as temporary:
-        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-y", "-loglevel", "error", "-f", "rawvideo", "-pix_fmt", "rgba"]
-        command += ["-s", f"{_SIZE[0]}x{_SIZE[1]}", "-r", f"{fps:.2f}", "-i", "-", "-vcodec", codec, "-pix_fmt", pixels]
-        _encode([*command, *options, "-f", kind, str(temporary.absolute())], map(drawn, run))
+    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-y", "-loglevel", "error", "-f", "rawvideo", "-pix_fmt", "rgba"]
+    command += ["-s", f"{_SIZE[0]}x{_SIZE[1]}", "-r", f"{fps:.2f}", "-i", "-", "-vcodec", codec, "-pix_fmt", pixels]
+    write_in_order(team, range(len(run)), drawn, lambda: _encoding([*command, *options, "-f", kind], path))
 
 
-def _encode(command: list[str], images: Iterable[bytes]) -> None:
+@contextlib.contextmanager
+def _encoding(command: list[str], path: Path) -> Iterator[Callable[[bytes], object]]:
     """ffmpeg can exit with 0 after a failed write, so anything that it says counts as a failure too."""
-    with open(os.memfd_create("ffmpeg"), "r+", errors="replace") as complaints:
+    with replacing(path) as temporary, open(os.memfd_create("ffmpeg"), "r+", errors="replace") as complaints:
         with (
             contextlib.suppress(BrokenPipeError),
-            subprocess.Popen(command, stdin=subprocess.PIPE, stderr=complaints) as encoder,
+            subprocess.Popen(
+                [*command, str(temporary.absolute())], stdin=subprocess.PIPE, stderr=complaints
+            ) as encoder,
         ):
             assert encoder.stdin
-            encoder.stdin.writelines(images)
+            yield encoder.stdin.write
         complaints.seek(0)
-        said = complaints.read().strip()
-    if said or encoder.wait():
-        number = next((number for number in DISK_ERRORS if os.strerror(number) in said), 0)
-        raise OSError(number, f"ffmpeg failed ({said.splitlines()[0] if said else f'status {encoder.returncode}'})")
+        if (said := complaints.read().strip()) or encoder.wait():
+            number = next((number for number in DISK_ERRORS if os.strerror(number) in said), 0)
+            raise OSError(number, f"ffmpeg failed ({said.splitlines()[0] if said else f'status {encoder.returncode}'})")

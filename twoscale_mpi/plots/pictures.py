@@ -39,7 +39,7 @@ def picture(
         return draw_panels([state(what)], into, size=(6.8, 0.9 + 5 * shape))
 
     # Imported here: every run ends with a picture of its state, which should not wait for SciPy.
-    from twoscale_mpi.analysis.correlations import pair_correlation
+    from twoscale_mpi.analysis.correlations import measure_pairs
     from twoscale_mpi.analysis.observables import OBSERVABLES
     from twoscale_mpi.analysis.report import analyze
     from twoscale_mpi.plots import curves
@@ -61,7 +61,7 @@ def picture(
         analysis = analyze(frame if run is None else run, end=frame.time)
         drawers["structure"] = lambda axes: curves.draw_structure(axes, analysis.structure)
         drawers["profile"] = lambda axes: curves.draw_profile(axes, analysis.profile)
-    drawers["pairs"] = lambda axes: curves.draw_pair_correlation(axes, *pair_correlation(frame))
+    drawers["pairs"] = lambda axes: curves.draw_pair_correlation(axes, *measure_pairs(frame))
     if run is not None:
         table = run.table()
         if what in ("coarsening", "clusters", "hollowness") and not np.isfinite(table.get("clusters", np.nan)).any():

@@ -61,6 +61,7 @@ class View:
             pixels = tuple(np.minimum(((places - self.low) / self.sides * shape).astype(int), shape - 1).T)
             np.add.at(counts, pixels, 1.0)
             np.add.at(sums, pixels, np.log(np.maximum(values, _TINY)))
+        counts, sums = self.frame.team.sum([counts, sums])
         extent = np.column_stack([self.low, self.low + self.sides]).ravel().tolist()
         if field == "density":
             return counts / np.prod(self.sides / shape), extent
@@ -82,7 +83,9 @@ class View:
             pixels = along_x[along_x < cells[0]] * shape[0] // cells[0]
             np.add.at(sums, pixels, rows[along_x < cells[0]])
             np.add.at(counts, pixels, 1.0)
-        return (sums.T / counts).T, np.column_stack([first * steps, (first + cells) * steps]).ravel().tolist()
+        return (self.frame.team.sum(sums).T / self.frame.team.sum(counts)).T, np.column_stack(
+            [first * steps, (first + cells) * steps]
+        ).ravel().tolist()
 
 
 def value_range(view: View, field: str) -> Limits:
@@ -155,9 +158,13 @@ def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | No
 
 
 def _dots(view: View, field: str) -> tuple[Floats, Floats] | None:
-    chunks, count = [], 0
+    count, team = 0, view.frame.team
+    chunks: list[tuple[Floats, Floats]] = []
     for chunk in view.particles("mobility" if field == "mobility" else None):
         chunks.append(chunk)
         if (count := count + len(chunk[0])) > _MOST_DOTS:
-            return None
+            break
+    if team.sum(count) > _MOST_DOTS:
+        return None
+    chunks = [chunk for share in team.gather(chunks) for chunk in share]
     return np.concatenate([places for places, _ in chunks]), np.concatenate([values for _, values in chunks])

@@ -1,5 +1,6 @@
 """One state of a run, as users see it."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.kinds import kind_of
-from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage.state_file import row_ranges
 
@@ -62,6 +63,8 @@ class Frame:
         self.R_s = R_s  # sets the scale of the analysis
         self.shapes = source.shapes  # of the arrays that this frame has, by name
         self.kind = kind_of(self.shapes)
+        # Rank r of the team has the rows from edges[r] to edges[r + 1]. Users' frames have a team of one.
+        self.team, self.edges = Team(), [0, self.shapes[self.kind.column][0]]
 
     @property
     def has_particles(self) -> bool:
@@ -112,7 +115,7 @@ class Frame:
             10000
         """
         shape = self._shape(name)
-        for start, stop in row_ranges(self.kind.chunk_shape(shape), 0, shape[0]):
+        for start, stop in row_ranges(self.kind.chunk_shape(shape), *self.edges[self.team.rank : self.team.rank + 2]):
             yield start, self._source.read(name, start, stop)
 
     def _whole(self, name: str) -> NDArray[Any]:
@@ -128,9 +131,15 @@ class Frame:
         return f"<Frame at t = {self.time:g}: {size} in {self.geometry}; {', '.join(self.shapes)}>"
 
 
-def points_of(frame: Frame) -> Iterator[tuple[Floats, Floats]]:
-    """Chunks of positions and their masses: the particles, or the cells' centres."""
-    return frame.kind.points(frame.chunks(frame.kind.column), frame.shapes[frame.kind.column], frame.box)
+def shared(frame: Frame, team: Team, edges: list[int] | None = None) -> Frame:
+    """The frame with each rank's `chunks` only of its own rows. Measuring or drawing it is then collective."""
+    frame = copy.copy(frame)
+    frame.team, frame.edges = team, edges or team.block_edges(frame.edges[-1]).tolist()
+    return frame
+
+
+def rows_of(frame: Frame, name: str, start: int, stop: int) -> NDArray[Any]:
+    return frame._source.read(name, start, stop)
 
 
 def grid_of(frame: Frame) -> tuple[int, ...] | None:

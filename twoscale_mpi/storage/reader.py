@@ -1,5 +1,6 @@
 """Reading a run. This needs no MPI library, works while the job runs, and executes nothing that the run names."""
 
+import copy
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,7 +14,8 @@ from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.storage.frame import Frame, as_data_frame
+from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.storage.frame import Frame, as_data_frame, shared
 from twoscale_mpi.storage.index import read_moments
 from twoscale_mpi.storage.journal import as_series, read_records
 from twoscale_mpi.storage.layout import Header, Layout, folder_of, header_text
@@ -45,7 +47,7 @@ class Run(Sequence[Frame]):
         self._text = header_text(self._layout)
         header = Header.parse(self._text, self._layout)
         self.case: Case = header.case
-        self._birth = header.birth
+        self._birth, self._team = header.birth, Team()
         moments = read_moments(self._layout, len(self._layout.frames()))
         self.times: Floats = np.array([moment.time for moment in moments], float)
 
@@ -65,7 +67,7 @@ class Run(Sequence[Frame]):
             raise IndexError(f"no frame {index}: {self.path} has {len(self)}")
         state = StateFile(self._layout.frame(index % len(self)))
         self._refuse_if_replaced(is_replaced=state.time != self.times[index])
-        return Frame(state, self.case.domain.box, self.case.model.R_s)
+        return shared(Frame(state, self.case.domain.box, self.case.model.R_s), self._team)
 
     def _refuse_if_replaced(self, is_replaced: bool = False) -> None:
         """Called after a read, since a new run writes its header first."""
@@ -115,6 +117,13 @@ class Run(Sequence[Frame]):
     def __repr__(self) -> str:
         times = f" from t = {self.times[0]:g} to {self.times[-1]:g}" if len(self) else ""
         return f"<Run {self.path}: {self.case.size} in {PeriodicBox(self.case.domain.box)}; {len(self)} frames{times}>"
+
+
+def shared_run(run: Run, team: Team) -> Run:
+    """The run with its frames `shared` among these ranks."""
+    run = copy.copy(run)
+    run._team = team
+    return run
 
 
 def records_of(run: Run) -> Iterator[dict[str, Any]]:

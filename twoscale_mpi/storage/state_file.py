@@ -18,7 +18,7 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Column, Snapshot
 from twoscale_mpi.storage import files, hdf5
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # HDF5 1.10 fails on single transfers past 2 GiB, and readers should not need much memory.
 _VALUES_PER_TRANSFER = 2**20
 

@@ -240,7 +240,7 @@ def fluctuations(found: Measures) -> Answer:
     verdict = _verdict(bool(closing) and all(one.is_above(0) for one in closing), grows)
     names = _listed(_GAPS[name] for name in apart) if apart else ""
     sentence = {
-        "yes": f"Yes: they differ in {names} at the paper's density, and most of that is gone at {crowdings[-1]} times.",
+        "yes": f"Yes: they differ in {names}, but by less than half as much at {crowdings[-1]} times the density.",
         "no": f"No: they differ in {names}, and a gap widens with the density.",
         "undecided": "Undecided: "
         + (f"they differ in {names}, and no halving of that is beyond doubt." if apart else "no gap shows."),
