@@ -13,12 +13,15 @@ USUAL = {
     "deep": "deep_time:costs",
     "implicit-step": "deep_time:step_sizes",
     "ranks": "whole_jobs:two_ranks",
+    "commands": "sharing:whole_commands",
+    "transforms": "sharing:transforms",
     "memory": "whole_jobs:memory",
     "launch": "whole_jobs:launch",
 }
 ON_REQUEST = {
     "large": "whole_jobs:large_run",
     "solvers": "deep_time:against_sparse_solvers",
+    "traffic": "sharing:traffic",
     "grid": "accuracy:grid",
     "seeds": "accuracy:seeds",
     "release": "releases:against_a_commit",

@@ -1,6 +1,7 @@
 """What needs new processes: two ranks, peak memory, and the time to start."""
 
 import json
+import os
 import pkgutil
 import subprocess
 import sys
@@ -18,14 +19,16 @@ from twoscale_mpi.parallel.launch import world
 from twoscale_mpi.parallel.launcher import launcher_command
 
 
-def _launch(ranks: int, *words: str) -> str:
+def launch_job(ranks: int, *words: str) -> str:
     launcher, environment = launcher_command(ranks)
+    if ranks > (os.cpu_count() or 1):  # they crawl unless waiting ones yield
+        environment |= {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
     command = [*(launcher if ranks > 1 else []), sys.executable, *words]
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=True, timeout=3000).stdout
 
 
 def in_a_job(ranks: int, task: str, *arguments: Any) -> Any:
-    return json.loads(_launch(ranks, "-m", __name__, task, json.dumps(arguments)).splitlines()[-1])
+    return json.loads(launch_job(ranks, "-m", __name__, task, json.dumps(arguments)).splitlines()[-1])
 
 
 def _time_a_stretch(preset: str, settings: dict[str, Any], start: float, end: float) -> float:
@@ -37,9 +40,12 @@ def _time_a_stretch(preset: str, settings: dict[str, Any], start: float, end: fl
 def _peak_bytes(*words: str) -> list[int]:
     """Of each rank, over a whole command."""
     assert main(words) == 0
-    # Not getrusage, whose peak starts at the size of the process that launched this one.
-    kilobytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    return world().gather(1024 * int(kilobytes))
+    return world().gather(resident_bytes("VmHWM"))
+
+
+def resident_bytes(which: str) -> int:
+    """VmRSS for now, or VmHWM for the peak. Not getrusage, whose peak starts at the size of the launching process."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition(f"{which}:")[2].split()[0])
 
 
 def two_ranks() -> Table:
@@ -93,7 +99,7 @@ def launch() -> Table:
         with tempfile.TemporaryDirectory() as folder:
             started = time.time()
             words = run_words({"solver": solver, "time.end": 0.1 if solver == "particles" else 1e-4}, folder)
-            _launch(ranks, "-m", "twoscale_mpi", *words)
+            launch_job(ranks, "-m", "twoscale_mpi", *words)
             return min(path.stat().st_mtime for path in Path(folder).glob("checkpoints/*")) - started
 
     for solver in ("particles", "continuum"):

@@ -41,6 +41,14 @@ class Response:
             self._users(arrays[0].reshape(-1), arrays[-1].reshape(-1), self.bound, g.reshape(-1))
         else:
             _built_in_loop(self.name)(arrays[0].reshape(-1), g.reshape(-1))
+        return self._floored(g)
+
+    def in_place(self, u: Floats) -> None:
+        """For a built-in g, and a flat array."""
+        _built_in_loop(self.name)(u, u)
+        self._floored(u)
+
+    def _floored(self, g: Floats) -> Floats:
         if self.g_min:
             g *= 1.0 - self.g_min
             g += self.g_min

@@ -119,6 +119,23 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def pinned(compiled: Function) -> Function:
+    """A kernel for one caller, whose arguments always have the same types, so that only the first call looks at them.
+
+    Looking at a nested tuple takes several microseconds, which is much of a small slab's step.
+    """
+    entry: Any = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            is_compiled = hasattr(compiled, "compile")
+            entry = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))) if is_compiled else compiled
+        return entry(*arguments)
+
+    return cast(Function, call)
+
+
 @functools.cache
 def cache_root() -> Path | None:
     """The first writable folder for compiled code, if there is one."""

@@ -33,14 +33,14 @@ class RowSlab:
         self.own = slice(halo, halo + self.stop - self.start)
         mine = list(self._runs(team.rank))
         self._copies = [run for run in mine if run.owner == team.rank]
-        self._incoming = [(run.owner, run.target) for run in mine if run.owner != team.rank]
-        self._outgoing = [
-            (rank, run.source)
-            for rank in range(team.size)
-            if rank != team.rank
-            for run in self._runs(rank)
-            if run.owner == team.rank
-        ]
+        # By neighbour: the rows that come from it, and those that go to it, in the same order on both sides.
+        self._incoming: dict[int, list[slice]] = {}
+        self._outgoing: dict[int, list[slice]] = {}
+        for run in (run for run in mine if run.owner != team.rank):
+            self._incoming.setdefault(run.owner, []).append(run.target)
+        for rank in (rank for rank in range(team.size) if rank != team.rank):
+            if rows := [run.source for run in self._runs(rank) if run.owner == team.rank]:
+                self._outgoing[rank] = rows
 
     def _runs(self, rank: int) -> Iterator[_Run]:
         start, stop = self.edges[rank : rank + 2]
@@ -57,16 +57,26 @@ class RowSlab:
         return np.zeros((self.own.stop + self.halo, self.shape[1]), dtype)
 
     def fill_halos(self, *arrays: NDArray[Any]) -> None:
-        """Collective."""
-        team, requests = self.team, []
+        """Collective. Each neighbour gets one message."""
         for array in arrays:
-            for rank, rows in self._incoming:
-                requests += team.start_exchange({}, {rank: array[rows]})
-            for rank, rows in self._outgoing:
-                requests += team.start_exchange({rank: array[rows]}, {})
             for _, source, target in self._copies:
                 array[target] = array[source]
-        team.wait(requests)
+        if not (self._incoming or self._outgoing):
+            return
+        targets = {rank: [array[rows] for array in arrays for rows in runs] for rank, runs in self._incoming.items()}
+        inboxes = {
+            rank: np.empty((sum(map(len, parts)), self.shape[1]), arrays[0].dtype) for rank, parts in targets.items()
+        }
+        outboxes = {
+            rank: np.concatenate([array[rows] for array in arrays for rows in runs])
+            for rank, runs in self._outgoing.items()
+        }
+        self.team.exchange(outboxes, inboxes)
+        for rank, parts in targets.items():
+            start = 0
+            for part in parts:
+                part[...] = inboxes[rank][start : start + len(part)]
+                start += len(part)
 
     def sum(self, by_row: Floats) -> Floats:
         """Collective. The sum of each column over every rank's rows, with the same bits on any number of ranks."""

@@ -198,6 +198,8 @@ class Team:
 def _pieces(array: NDArray[Any]) -> list[NDArray[np.uint8]]:
     if not array.flags.c_contiguous:
         raise ValueError("only contiguous arrays can be exchanged")
+    if array.nbytes <= LONGEST_MESSAGE:
+        return [array] * bool(array.size)
     raw = array.reshape(-1).view(np.uint8)
     return [raw[start : start + LONGEST_MESSAGE] for start in range(0, len(raw), LONGEST_MESSAGE)]
 

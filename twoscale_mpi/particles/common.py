@@ -69,6 +69,10 @@ class Mobility:
         ]
 
     def fill(self, n_short: Counts, n_long: Counts, g: Floats) -> None:
+        if self.response.is_built_in:  # at every step of a small slab, so it goes the shortest way
+            _fill_drive(*self.drives[0], self.left_out, n_short, n_long, g)
+            self.response.in_place(g)
+            return
         drives = [g, *(np.empty(len(g)) for _ in self.drives[1:])]
         for weights, values in zip(self.drives, drives, strict=True):
             _fill_drive(*weights, self.left_out, n_short, n_long, values)

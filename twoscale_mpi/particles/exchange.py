@@ -2,7 +2,7 @@
 
 After a move, a rank sends each neighbour one message: the particles that are now in the neighbour's slab,
 and as ghosts those that are within reach of it. The old owner sends both, so no second round is needed,
-and it addresses itself too, for particles that have only just left.
+and it addresses itself too, for particles that have only just left. A Verlet list's halo rides in the same message.
 """
 
 import numpy as np
@@ -38,10 +38,24 @@ class Exchange:
         self._border, self._outbox = np.empty(0, np.uint32), np.empty(0)
         self._ends = np.zeros(len(self._ranks) + 1, np.int64)
 
-    def __call__(self, swarm: Swarm) -> None:
-        messages = self._mailbox.swap(self._pack(swarm))
-        ghosts = []
-        for message in messages:
+    def start(self, swarm: Swarm, riders: dict[int, Floats]) -> None:
+        """Sends the messages, each behind its rider. Other work can be done before `finish`."""
+        self.settle()
+        self._sent = self._pack(swarm)
+        for rank, rider in riders.items():
+            self._sent[rank] = np.concatenate([rider, self._sent[rank]])
+        self._mailbox.post(self._sent)
+
+    def settle(self) -> None:
+        """Waits until the last messages have been taken. Putting that off lets a rank run a little ahead."""
+        self._mailbox.settle()
+
+    def finish(self, swarm: Swarm, rider_sizes: dict[int, int]) -> dict[int, Floats]:
+        """Takes in the migrants and ghosts, and gives the riders that have come."""
+        ghosts, riders = [], {}
+        for rank, message in zip(self._ranks, self._mailbox.collect(self._sent), strict=True):
+            if size := rider_sizes.get(rank):
+                riders[rank], message = message[:size], message[size:]
             split = 1 + _MIGRANT * int(message[0])
             if split > 1:
                 swarm.append(dict(zip(STATE, message[1:split].reshape(-1, _MIGRANT).T, strict=True)))
@@ -52,6 +66,7 @@ class Exchange:
         for pairs in ghosts:
             start, stop = stop, stop + len(pairs) // _GHOST
             swarm.x[start:stop], swarm.y[start:stop] = pairs[0::2], pairs[1::2]
+        return riders
 
     def _pack(self, swarm: Swarm) -> dict[int, Floats]:
         if len(self._border) <= swarm.size:

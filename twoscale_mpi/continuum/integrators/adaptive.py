@@ -67,11 +67,17 @@ class Method(Integrator):
         return self._stepper.history
 
     def is_near(self, time: float, until: float) -> bool:
+        if not self._stepper.notes["next_dt"]:
+            return self._first_dt(until) != self._first_dt(math.inf) or time + 2.000001 * self._first_dt(until) >= until
         return self._stepper.is_near(until - time - self._state["lag"] - 2 * math.ulp(until))
+
+    def _first_dt(self, until: float) -> float:
+        return 0.1 * min(largest_euler_step(self.field.rates, self.field.largest_g()), until)
 
     def step(self, time: float, until: float) -> float:
         state, dt = self._state, 0.0
         left = until - time - state["lag"]
+        self._stepper.notes["next_dt"] = self._stepper.notes["next_dt"] or self._first_dt(until)
         while not dt:
             dt = self._stepper.attempt(left)
             if self._stepper.notes["next_dt"] < 1e-12 * min(largest_euler_step(self.field.rates, 1.0), left):

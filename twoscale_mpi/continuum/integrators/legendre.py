@@ -80,15 +80,10 @@ class Legendre(Stepper):
         self.notes["last_dt"] = None
 
     def is_near(self, left: float) -> bool:
-        wanted = self._wanted_step(left)
-        return 2.000001 * wanted >= left or wanted != self._wanted_step(math.inf)
-
-    def _wanted_step(self, left: float) -> float:
-        field = self.field
-        return float(self.notes["next_dt"] or 0.1 * min(largest_euler_step(field.rates, field.largest_g()), left))
+        return bool(2.000001 * self.notes["next_dt"] >= left)
 
     def attempt(self, left: float) -> float:
-        notes, wanted = self.notes, self._wanted_step(left)
+        notes, wanted = self.notes, self.notes["next_dt"]
         if not notes["last_dt"]:
             self._start_history()
         error = self._try(dt := fitted(wanted, left))

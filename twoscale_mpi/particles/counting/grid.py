@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.numerics.arrays import Floats, Indices
-from twoscale_mpi.numerics.jit import helper, kernel, unsigned
+from twoscale_mpi.numerics.jit import helper, kernel, pinned, unsigned
 
 TILE = 16  # particles whose neighbours are counted together
 PADDING = 16  # vector loads may run this far past the last entry
@@ -52,7 +52,7 @@ def plan_layout(
     box: tuple[float, ...], slab: tuple[float, float], reach: float, count: int, density: float
 ) -> GridLayout:
     """For `count` particles that mostly find themselves at `density`. Only speed depends on those two."""
-    x_start, x_stop = slab[0] - reach, slab[1] + reach
+    box, (x_start, x_stop) = tuple(map(float, box)), map(float, (slab[0] - reach, slab[1] + reach))  # for `pinned`
     width = x_stop - x_start
     most_bins = 2 * count + 64
     if len(box) == 2:
@@ -120,6 +120,7 @@ def first_bin_of_row(layout: GridLayout, y: float) -> int:
     return min(int(y * layout.rows_per_length), layout.rows - 1) * layout.bins
 
 
+@pinned
 @kernel
 def _count_entries(layout: GridLayout, x: Floats, y: Floats, starts: Indices) -> int:
     """Leaves each bin's start one place to the right, where `_place_entries` advances it to the next start."""
@@ -138,6 +139,7 @@ def _count_entries(layout: GridLayout, x: Floats, y: Floats, starts: Indices) ->
     return entries
 
 
+@pinned
 @kernel
 def _place_entries(grid: Grid, x: Floats, y: Floats) -> None:
     layout = grid.layout

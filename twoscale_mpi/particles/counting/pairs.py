@@ -33,6 +33,26 @@ def unchecked(members: Indices, size: int) -> Pairs:
     return Pairs(members[0], members[1], int(size), np.zeros(-(-size // WORD), np.int64))
 
 
+def by_owner(members: Indices, size: int, owned: int) -> tuple[Pairs, Pairs]:
+    """As `unchecked`: whole words of pairs that have no ghost, which need no message; and the rest."""
+    inner = _ghosts_last(members, size, owned) // WORD * WORD
+    return Pairs(members[0], members[1], inner, np.zeros(inner // WORD, np.int64)), unchecked(
+        members[:, inner:], size - inner
+    )
+
+
+@kernel
+def _ghosts_last(members: Indices, size: int, owned: int) -> int:
+    inner = 0
+    for n in range(size):
+        i, j = members[0, n], members[1, n]
+        if j < owned:
+            members[0, n], members[1, n] = members[0, inner], members[1, inner]
+            members[0, inner], members[1, inner] = i, j
+            inner += 1
+    return inner
+
+
 @kernel
 def update_pairs(
     lists: tuple[Pairs, Pairs],
@@ -43,9 +63,13 @@ def update_pairs(
     fractions: Words,
     entry_of: Indices,
     tallies: Counts,
+    first: int = 0,
 ) -> None:
-    """Corrects the tallies for the pairs that have changed. Banished particles, whose x is NaN, lose theirs."""
-    _round_positions(x, y, box, fractions)
+    """Corrects the tallies for the pairs that have changed. Banished particles, whose x is NaN, lose theirs.
+
+    The fractions before row `first` are taken to be up to date.
+    """
+    _round_positions(x[first:], y[first:], box, fractions[first:])
     for which in range(2):
         pairs, radius, tally = lists[which], radii[which], tallies[which]
         for word in range(len(pairs.are_neighbours)):

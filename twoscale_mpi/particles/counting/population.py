@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.model.neighbourhood import ball_volume
+from twoscale_mpi.numerics.jit import pinned
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
@@ -23,6 +24,7 @@ _STEPS_BETWEEN_REVIEWS = 16
 _IMBALANCE_ALLOWED = 0.02
 _BALANCE_SAMPLE = 2**15
 _CHUNK = 2**18
+_count_neighbours = pinned(count_neighbours)
 
 
 class Population:
@@ -33,7 +35,7 @@ class Population:
 
     verlet: VerletList | None = None
     _is_outdated = False
-    _exchange: Exchange | None
+    _exchange: Exchange | None = None
     _builder: GridBuilder
     _scratch: Scratch
 
@@ -76,26 +78,44 @@ class Population:
         stray = longest_jump + self._margin  # how far outside its slab a particle can be
         if regrouping:
             self._gather_up()
+        if self._team.size > 1:
+            self._exchange_halos(stray)
         elif self.verlet:
-            if self._team.size > 1:
-                self.verlet.share_positions()
-                self._timers.lap("halo")
             self.verlet.release_strays(self.free)
             self._timers.lap("count")
-        if self._team.size > 1:
-            if self._exchange is None or stray > self._exchange.stray:
-                self._exchange = Exchange(self.slabs, self._reach, stray)
-            self._exchange(self.free)
-            self._timers.lap("halo")
         x, y = self.free.with_ghosts()
         grid = self._builder.build(x, y)
         self._timers.lap("sort")
         counts = self.free.owned("n_short"), self.free.owned("n_long")
-        count_neighbours(grid, self._scratch, x, y, *self._radii, *counts)
+        _count_neighbours(grid, self._scratch, x, y, *self._radii, *counts)
         if self.verlet:
             self.verlet.count(self.free)
         self._timers.lap("count")
         return regrouping
+
+    def _exchange_halos(self, stray: float) -> None:
+        """One message to each neighbour. What needs no halo is counted while they travel."""
+        if self._exchange is None or stray > self._exchange.stray:
+            self.settle()
+            self._exchange = Exchange(self.slabs, self._reach, stray)
+        if verlet := self.verlet:
+            halo = verlet.outgoing_halo()
+            verlet.release_strays(self.free)
+            self._timers.lap("count")
+            self._exchange.start(self.free, halo)
+            self._timers.lap("halo")
+            verlet.update_inner_pairs()
+            self._timers.lap("count")
+            verlet.take_halo(self._exchange.finish(self.free, verlet.incoming_sizes))
+        else:
+            self._exchange.start(self.free, {})
+            self._exchange.finish(self.free, {})
+        self._timers.lap("halo")
+
+    def settle(self) -> None:
+        """Leaves no message under way."""
+        if self._exchange:
+            self._exchange.settle()
 
     def reconsider(self, variance: float) -> None:
         """The mobilities are about to jump, so the next update regroups."""
@@ -183,6 +203,7 @@ class Population:
     def _prepare(self, margin: float, share: float = 1.0) -> None:
         """Lays out the grid of the free particles, which are this `share` of all, for a wider halo."""
         self._margin, self._reach = margin, (self._radii[1] + margin) * (1 + 100 * SLACK)
+        self.settle()
         self._exchange = None
         layout = self._layout(self.free.size, self._crowding * share)
         self._builder, self._scratch = GridBuilder(layout), make_scratch(layout, self._radii[1])

@@ -142,11 +142,11 @@ def list_pairs(
 
 
 @kernel
-def release(references: References, x: Floats, y: Floats, tally: Counts, strays: Indices) -> int:
-    """Takes the particles that are past their skin out of the settled counts, and lists them in order."""
+def release(references: References, x: Floats, y: Floats, tally: Counts, strays: Indices, first: int = 0) -> int:
+    """From row `first` on, takes those that are past their skin out of the settled counts, and lists them in order."""
     layout = references.grid.layout
     count = 0
-    for start in range(0, len(x), 64):
+    for start in range(first, len(x), 64):
         block = range(unsigned(start), unsigned(min(start + 64, len(x))))
         in_block = 0
         for i in block:
@@ -209,6 +209,12 @@ def meet_free(
             if image == 0 and i < len(n_short):
                 n_short[i] += short
                 n_long[i] += long
+
+
+@kernel
+def pack_positions(x: Floats, y: Floats, rows: Indices, out: Floats) -> None:
+    for n in range(len(rows)):
+        out[n], out[len(rows) + n] = x[rows[n]], y[rows[n]]
 
 
 @kernel

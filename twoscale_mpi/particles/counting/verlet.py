@@ -1,18 +1,19 @@
 """A Verlet list of one rank's slow particles, whose counts are updated instead of recounted. See `references`."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.numerics.arrays import Singles
+from twoscale_mpi.numerics.arrays import Floats, Indices, Singles
+from twoscale_mpi.numerics.jit import pinned
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.particles.counting import references as kernels
 from twoscale_mpi.particles.counting.grid import GridBuilder, GridLayout
-from twoscale_mpi.particles.counting.pairs import Pairs, banish, unchecked, update_pairs
+from twoscale_mpi.particles.counting.pairs import Pairs, banish, by_owner, unchecked, update_pairs
 from twoscale_mpi.particles.counting.references import References
 from twoscale_mpi.particles.exchange import find_near
 from twoscale_mpi.particles.swarm import Swarm
+
+_release, _meet_free, _update_pairs = pinned(kernels.release), pinned(kernels.meet_free), pinned(update_pairs)
 
 
 class VerletList:
@@ -32,9 +33,10 @@ class VerletList:
         self.swarm = slow
         self._team = slabs.team
         self._plan_halo(slabs, reach)
-        self._team.wait(self._start_halo())
         skin = np.concatenate([skin, np.empty(slow.ghosts, np.float32)])
-        self._team.wait(self._send_to_ghosts(skin, tag=2))
+        for column in (slow.x, slow.y, skin):
+            outgoing = {rank: column[rows] for rank, rows in self._wanted.items()}
+            self._team.exchange(outgoing, {rank: column[rows] for rank, rows in self._ghost_rows.items()})
 
         x, y = slow.with_ghosts()
         builder = GridBuilder(layout)
@@ -47,40 +49,55 @@ class VerletList:
         # Neighbours among the slow, kept from step to step; and those plus the free ones, made anew.
         self._among_slow = np.zeros((2, len(grid.members)), np.int32)
         self._tally = np.empty_like(self._among_slow)
-        self._pairs = self._list_pairs()
+        self._inner_pairs, self._outer_pairs = self._list_pairs()
         self._box, self._fractions = (layout.Lx, layout.Ly), np.zeros(len(x), np.uint64)
         self._strays = np.empty(len(x) + 1, np.uint32)
 
-    def share_positions(self) -> None:
-        self._team.wait(self._start_halo())
+    def outgoing_halo(self) -> dict[int, Floats]:
+        """For each neighbour, all the x of its ghosts and then their y. To be taken before strays are released."""
+        for rank, rows in self._wanted.items():
+            kernels.pack_positions(self.swarm.x, self.swarm.y, rows, self._outboxes[rank])
+        return self._outboxes
 
     def release_strays(self, free: Swarm) -> None:
-        """Moves the particles that are past their skin to `free`. A ghost's owner does the same sums."""
+        """Moves the owned particles that are past their skin to `free`."""
         slow = self.swarm
-        count = kernels.release(self._references, *slow.with_ghosts(), self._among_slow, self._strays)
-        if count:
-            strays = self._strays[:count]
-            free.append(slow.rows(strays[strays < slow.size] if slow.ghosts else strays))
-            banish(strays, self._references.x, self._references.y, self._box, self._fractions)
+        if len(strays := self._strays_among(0, slow.size)):
+            free.append(slow.rows(strays))
             slow.x[strays] = np.nan
+
+    def update_inner_pairs(self) -> None:
+        """The part of the count that can be done while the halo is on its way."""
+        self._update(self._inner_pairs, 0, self.swarm.size)
+
+    def take_halo(self, incoming: dict[int, Floats]) -> None:
+        """A ghost strays by the same sums as its owner did."""
+        slow = self.swarm
+        for rank, values in incoming.items():
+            rows, half = self._ghost_rows[rank], len(values) // 2
+            slow.x[rows], slow.y[rows] = values[:half], values[half:]
+        if slow.ghosts and len(strays := self._strays_among(slow.size, slow.size + slow.ghosts)):
+            slow.x[strays] = np.nan
+
+    def _strays_among(self, first: int, stop: int) -> Indices:
+        x, y = self.swarm.x[:stop], self.swarm.y[:stop]
+        strays = self._strays[: _release(self._references, x, y, self._among_slow, self._strays, first)]
+        if len(strays):
+            banish(strays, self._references.x, self._references.y, self._box, self._fractions)
+        return strays
+
+    def _update(self, pairs: tuple[Pairs, Pairs], first: int, stop: int) -> None:
+        places = self.swarm.x[:stop], self.swarm.y[:stop], self._fractions
+        _update_pairs(pairs, self._references.radii, self._box, *places, self._entry_of, self._among_slow, first)
 
     def count(self, free: Swarm) -> None:
         """Sets the counts of the slow particles, and adds them to the counts of the free ones."""
         slow = self.swarm
         x, y = slow.with_ghosts()
-        update_pairs(
-            self._pairs,
-            self._references.radii,
-            self._box,
-            x,
-            y,
-            self._fractions,
-            self._entry_of,
-            self._among_slow,
-        )
+        self._update(self._outer_pairs, slow.size if self._team.size > 1 else 0, len(x))
         self._tally[...] = self._among_slow
         free_counts = free.owned("n_short"), free.owned("n_long")
-        kernels.meet_free(self._references, x, y, self._tally, *free.with_ghosts(), *free_counts)
+        _meet_free(self._references, x, y, self._tally, *free.with_ghosts(), *free_counts)
         kernels.read_tally(self._tally, self._entry_of, x, slow.n_short, slow.n_long)
 
     def is_live(self) -> NDArray[np.bool_]:
@@ -96,22 +113,13 @@ class VerletList:
         self._team.exchange({rank: np.array([len(rows)]) for rank, rows in self._wanted.items()}, sizes)
         stops = (slow.size + np.cumsum([0, *(size[0] for size in sizes.values())])).tolist()
         self._ghost_rows = {rank: slice(stops[n], stops[n + 1]) for n, rank in enumerate(sizes)}
-        self._outboxes: dict[tuple[int, int], NDArray[Any]] = {}
+        self._outboxes: dict[int, Floats] = {rank: np.empty(2 * len(rows)) for rank, rows in self._wanted.items()}
+        self.incoming_sizes = {rank: 2 * int(size[0]) for rank, size in sizes.items()}
         slow.reserve(stops[-1])
         slow.ghosts = stops[-1] - slow.size
 
-    def _start_halo(self) -> list[Any]:
-        return self._send_to_ghosts(self.swarm.x, tag=0) + self._send_to_ghosts(self.swarm.y, tag=1)
-
-    def _send_to_ghosts(self, column: NDArray[Any], tag: int) -> list[Any]:
-        outgoing = {}
-        for rank, rows in self._wanted.items():
-            outbox = column.take(rows, out=self._outboxes.get((rank, tag)), mode="clip")
-            outgoing[rank] = self._outboxes[rank, tag] = outbox
-        incoming = {rank: column[rows] for rank, rows in self._ghost_rows.items()}
-        return self._team.start_exchange(outgoing, incoming, tag)
-
-    def _list_pairs(self) -> tuple[Pairs, Pairs]:
+    def _list_pairs(self) -> tuple[tuple[Pairs, Pairs], ...]:
+        """For both radii: the inner pairs, and the outer ones. On a single rank all are outer, which saves a call."""
         sizes, done, room = np.zeros(2, np.int64), 0, 4 * self.swarm.size + 256
         lists = [np.zeros((2, 0), np.uint32)] * 2
         while done < self.swarm.size:
@@ -121,4 +129,6 @@ class VerletList:
             unfinished = unchecked(lists[0], 0), unchecked(lists[1], 0)
             done = kernels.list_pairs(self._references, self._entry_of, done, self._among_slow, unfinished, sizes)
             room *= 2
-        return unchecked(lists[0], sizes[0]), unchecked(lists[1], sizes[1])
+        owned = self.swarm.size if self._team.size > 1 else 0
+        short, long = (by_owner(members, int(size), owned) for members, size in zip(lists, sizes, strict=True))
+        return tuple(zip(short, long, strict=True))

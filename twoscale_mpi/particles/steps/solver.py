@@ -12,6 +12,7 @@ from twoscale_mpi.case.physics import load_response
 from twoscale_mpi.case.schedule import nearest_time_of, tidy
 from twoscale_mpi.case.schema import Case, Model
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.numerics.jit import pinned
 from twoscale_mpi.numerics.noise import BLOCK, LARGEST_NORMAL
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
@@ -22,6 +23,7 @@ from twoscale_mpi.particles.steps.walk import Walk, move
 from twoscale_mpi.solver import Plan, Snapshot, Source
 
 _BYTES_PER_PARTICLE, _BYTES_PER_GHOST = 200, 100
+_move = pinned(move)
 
 
 class StepSolver:
@@ -66,6 +68,7 @@ class StepSolver:
         swarm = initial_swarm(case, team, source)
         self.population = Population(swarm, box, (model.R_s, model.R_l), self._walk.variance, team, timers)
         self._respond()
+        self.population.settle()
 
     def _adopt(self, model: Model) -> None:
         box, variance = self._case.domain.box, 2 * model.D0 * self._dt
@@ -87,10 +90,11 @@ class StepSolver:
         for _ in range(min(round(until / self._dt) - self.step, most_steps)):
             for swarm in self.population.swarms:
                 ids = swarm.ids[: swarm.size]
-                move(self._walk, self.step, ids, swarm.mobility, swarm.x, swarm.y, swarm.image_x, swarm.image_y)
+                _move(self._walk, self.step, ids, swarm.mobility, swarm.x, swarm.y, swarm.image_x, swarm.image_y)
             self.step += 1
             self._timers.lap("move")
             self._respond()
+        self.population.settle()
         self.time = tidy(self.step * self._dt)
 
     def _respond(self) -> None:

@@ -2,6 +2,7 @@
 
     compute   = seconds per item * (items / ranks + halo items * their share of the work)
     messages  = latency * count + seconds per byte * bytes
+    a collective = log2(ranks) messages
 
 It knows only the interconnect that it was measured on, and nothing of contention or imbalance.
 """
@@ -41,6 +42,7 @@ class CostModel:
     seconds_per_byte: float
     halo_messages: float  # per step, on the measured ranks
     halo_bytes_per_length: float  # length: the square root of the number of items
+    collectives: float = 0.0  # per step
 
     def parts(self, items: float, ranks: int) -> dict[str, float]:
         """Seconds per step, for a square box."""
@@ -57,7 +59,7 @@ class CostModel:
             depth = min(_HALO_ROWS, width)
             halo = Traffic(self.halo_messages * _HALO_ROWS / depth, self.halo_bytes_per_length * length)
         compute = self.seconds_per_item * length * (width + 2 * depth * self.halo_work)
-        parts = {"compute": compute, "halo": self._seconds(halo)}
+        parts = {"compute": compute, "halo": self._seconds(halo) + self.latency * self.collectives * math.log2(ranks)}
         return parts | ({"transpose": self._seconds(transposes(items, ranks))} if self.solver == "continuum" else {})
 
     def efficiency(self, items: float, ranks: int) -> float:
@@ -98,5 +100,9 @@ def fit(measurements: Sequence[Measurement]) -> CostModel | None:
     # A ghost is only sorted. A halo row is swept by half the stages, on average.
     halo_work = typical.phases["sort" if solver == "particles" else "stencil"]["mean"] / seconds(typical, False, "mean")
     halo_work /= 1 if solver == "particles" else 2
-    halo = Traffic(max(typical.messages - moved.messages, 0.0), max(typical.bytes - moved.bytes, 0.0) / length)
-    return CostModel(solver, per_item, halo_work, float(latency), float(per_byte), *halo)
+    # On two ranks both neighbours are one, and share a message.
+    halo = Traffic(
+        max(typical.messages - moved.messages, 0.0) * (1 + (typical.ranks == 2)),
+        max(typical.bytes - moved.bytes, 0.0) / length,
+    )
+    return CostModel(solver, per_item, halo_work, float(latency), float(per_byte), *halo, typical.collectives)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
@@ -26,13 +26,15 @@ class Study(NamedTuple):
 
     def case(self, ranks: int) -> Case:
         """At the paper's density and resolution. A weak study lengthens the box across the slabs."""
+        settings: dict[str, Any]
         stretch = ranks if self.kind == "weak" else 1
         if self.solver == "particles":
             side = math.sqrt(self.size / _DENSITY)
             preset, settings = "homogeneous", {"domain.N": self.size * stretch}
         else:
             side = self.size / _CELLS_PER_LENGTH
-            preset, settings = "spots", {"continuum.cells": [self.size * stretch, self.size]}  # type: ignore[dict-item]
+            preset, settings = "spots", {"continuum.cells": [self.size * stretch, self.size]}
+            settings["continuum.transform"] = "blocked"  # whose messages can be counted one by one
         if side < 0.2:
             raise InputError(f"a size of {self.size} is too small. Give at least 400 particles, or 52 cells.")
         return load_case(
@@ -42,7 +44,7 @@ class Study(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """Times, messages and bytes are per step and rank."""
+    """Times and counts are per step and rank."""
 
     study: Study
     ranks: int
@@ -51,6 +53,7 @@ class Measurement(NamedTuple):
     phases: dict[str, dict[str, float]]
     messages: float
     bytes: float
+    collectives: float = 0.0
 
 
 def measure_all(studies: Sequence[Study], counts: Sequence[int], steps: int, team: Team) -> list[Measurement]:
@@ -90,18 +93,19 @@ def measure(study: Study, case: Case, steps: int, team: Team) -> Measurement:
     loop.solver.advance(case.time.end, _WARM_UP_STEPS)
     tries = []
     for _ in range(_REPEATS):
-        team.bytes_sent = team.messages_sent = 0
         loop.timers.seconds.clear()
         team.sum(0)
+        team.bytes_sent = team.messages_sent = team.collectives = 0
         loop.timers.restart()
         started = time.perf_counter()
         loop.solver.advance(case.time.end, steps)
+        counts = [team.messages_sent, team.bytes_sent, team.collectives]
         seconds = float(team.max(time.perf_counter() - started)) / steps
         phases = {
             name: {key: value / steps for key, value in spread.items()}
             for name, spread in loop.timers.spread(team).items()
         }
-        traffic = team.sum([team.messages_sent, team.bytes_sent]) / (team.size * steps)
+        traffic = team.sum(counts) / (team.size * steps)
         tries.append(Measurement(study, team.size, items, seconds, phases, *traffic.tolist()))
     loop.close()
     return min(tries, key=lambda one: one.seconds)

@@ -1,0 +1,129 @@
+"""What more ranks gain and cost: whole commands, the two transforms, and counts of the traffic."""
+
+import functools
+import math
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import Table, seconds, simulation
+from benchmarks.whole_jobs import in_a_job, launch_job, resident_bytes
+from twoscale_mpi.parallel.launch import world
+from twoscale_mpi.parallel.pfft import PfftConvolution
+from twoscale_mpi.parallel.transforms import BlockedConvolution
+
+_PLANE = {"solver": "continuum", "domain.L": 4, "continuum.transform": "blocked"}
+_INTEGRATORS = {
+    "steps": {"domain.L": 10},
+    "jumps, a round": {"domain.L": 10, "particles.integrator": "jumps"},
+    "euler": _PLANE | {"continuum.integrator": "euler"},
+    "explicit": _PLANE,
+    "explicit, pfft": _PLANE | {"continuum.transform": "pfft"},
+    "implicit": _PLANE,
+    "implicit, pfft": _PLANE | {"continuum.transform": "pfft"},
+}
+# The network of the projection. Most of a message's cost is Python's and MPI's own, as profiled on two ranks.
+_SECONDS_A_MESSAGE, _BYTES_A_SECOND = 30e-6, 5e9
+
+
+def _command(ranks: int, *words: object) -> float:
+    return seconds(lambda: launch_job(ranks, "-m", "twoscale_mpi", *map(str, words)), 1)
+
+
+def whole_commands() -> Table:
+    yield "whole command", "1 rank, s", "2 ranks, s", "speed-up"
+    with tempfile.TemporaryDirectory() as folder:
+        run = ["run", "spots", "--set=seed=1", "--out", f"{folder}/run", "--overwrite"]
+        _command(2, *run, "--set=time.end=300", "--set=domain.L=0.5")  # compiles
+        _command(2, "analyze", f"{folder}/run")
+        formed = simulation("spots", {"time.end": 3000, "particles.integrator": "jumps"})
+        formed.run()
+        np.save(
+            f"{folder}/many.npy",
+            (formed.frame().positions + np.indices((40, 25)).reshape(2, -1).T[:, None]).reshape(-1, 2),
+        )
+        for name, words, repeats in (
+            ("`spots` to t = 3000", [*run, "--set=time.end=3000"], 2),
+            ("the same at L = 3", [*run, "--set=time.end=3000", "--set=domain.L=3"], 1),
+            ("`analyze` of 1e7 particles", ["analyze", f"{folder}/many.npy", "--box", 40, 25, "--R_s", 0.05], 2),
+            (
+                "the same with `--csv`",
+                ["analyze", f"{folder}/many.npy", "--box", 40, 25, "--R_s", 0.05, "--csv", folder],
+                1,
+            ),
+        ):
+            one, two = np.min([[_command(ranks, *words) for ranks in (1, 2)] for _ in range(repeats)], axis=0)
+            yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
+
+
+def time_transforms(side: int) -> list[float]:
+    """Nanoseconds a cell for each. They take turns."""
+    team, actions = world(), []
+    for kind in (BlockedConvolution, PfftConvolution):
+        convolution = kind(team, (side, side))
+        convolution.set_multipliers([lambda along_y, along_x: 1 / (1 + along_x**2 + along_y**2)])
+        rows = np.random.default_rng(0).random((np.diff(convolution.edges)[team.rank], side))
+        actions.append(functools.partial(convolution, rows, [rows.copy()], [0.0], lambda _: None))
+    tries = [[seconds(action, 3) for action in actions] for _ in range(max(4000 // side, 2))]
+    return (team.max(np.min(tries, axis=0)) * 1e9 / side**2).tolist()
+
+
+def transforms() -> Table:
+    yield "a convolution, ns per cell", "ranks", "blocked", "pfft", "pfft over blocked"
+    for side, ranks in ((256, 1), (256, 2), (2048, 1), (2048, 2)):
+        blocked, pfft = in_a_job(ranks, "sharing:time_transforms", side)
+        yield f"{side} x {side}", str(ranks), f"{blocked:.1f}", f"{pfft:.1f}", f"{pfft / blocked:.2f}"
+
+
+def _count(name: str, start: str) -> list[float]:
+    """Of a step, on the rank that has most: seconds, messages, bytes and collectives; and the peak memory added."""
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before, settings = resident_bytes("VmRSS"), _INTEGRATORS[name] | {"initial.kind": "file", "initial.path": start}
+    with simulation("spots", settings | {"time.end": 1e6}) as running:
+        solver, team = running._loop.solver, running._loop.team
+        if name.startswith(("implicit", "explicit")):
+            solver._restart(
+                {"is_implicit": name.startswith("implicit"), "next_dt": 10.0, "elapsed": 1e3, "explicit_dt": 1.0}
+            )
+
+        def progress() -> int:
+            return solver.snapshot().notes["rounds"] if name.startswith("jumps") else solver.step
+
+        steps = {"steps": 32, "jumps, a round": 200_000}.get(name, 2)
+        solver.advance(1e6, steps)
+        first = progress()
+        team.bytes_sent = team.messages_sent = team.collectives = 0
+        counts = [seconds(lambda: solver.advance(1e6, steps), 1), team.messages_sent, team.bytes_sent, team.collectives]
+        return team.max([*np.divide(counts, progress() - first), resident_bytes("VmHWM") - before]).tolist()
+
+
+def count_traffic(folder: str) -> dict[str, Any]:
+    return {
+        name: _count(name, f"{folder}/{settings.get('solver', 'particles')}.npy")
+        for name, settings in _INTEGRATORS.items()
+    }
+
+
+def traffic() -> Table:
+    """`spots` as it is at t = 1000, tiled to 1e6 particles or 1024 x 1024 cells."""
+    yield "a step of", "ranks", "messages", "kB", "collectives", "peak MB", "projected efficiency"
+    with tempfile.TemporaryDirectory() as folder:
+        for settings in ({"solver": "continuum"}, {"particles.integrator": "jumps"}):
+            (formed := simulation("spots", settings | {"time.end": 1000})).run()
+            if (frame := formed.frame()).has_particles:
+                np.save(
+                    f"{folder}/particles.npy",
+                    (frame.positions + np.indices((10, 10)).reshape(2, -1).T[:, None]).reshape(-1, 2),
+                )
+            else:
+                np.save(f"{folder}/continuum.npy", np.tile(frame.density, (4, 4)))
+        found = {ranks: in_a_job(ranks, "sharing:count_traffic", folder) for ranks in (4, 1, 16, 64)}
+    for name in _INTEGRATORS:
+        for ranks in (4, 16, 64):
+            _, messages, size, collectives, peak = found[ranks][name]
+            work = found[1][name][0] / ranks
+            talk = _SECONDS_A_MESSAGE * (messages + collectives * math.log2(ranks)) + size / _BYTES_A_SECOND
+            counts = f"{messages:.3g}", f"{size / 1e3:,.0f}", f"{collectives:.2g}", f"{peak / 1e6:.0f}"
+            yield name, str(ranks), *counts, f"{work / (work + talk):.0%}"
