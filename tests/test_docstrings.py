@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import twoscale_mpi as ts
-from twoscale_mpi.analysis import clusters, hexagonal, report, structure
+from twoscale_mpi.analysis import clusters, hexagonal, profile, report, structure
 from twoscale_mpi.cli import main
 from twoscale_mpi.model.stability import LinearTheory
+from twoscale_mpi.studies.comparing import Comparison
 from twoscale_mpi.studies.results import SweepResults
 
 # What docs/reference.md lists of each class.
@@ -19,13 +20,14 @@ MEMBERS = {
     ts.Case: "model_at",
     ts.Run: "observables table to_pandas",
     ts.Frame: "chunks has_particles positions images n_short n_long density mobility",
+    Comparison: "summary",
     SweepResults: "table to_pandas",
     LinearTheory: "type peaks bands growth",
     report.Analysis: "summary tables clusters profile",
     structure.Structure: "k S peak",
     structure.StructurePeak: "spacing",
     clusters.Clusters: "",
-    clusters.Profile: "",
+    profile.Profile: "",
     hexagonal.HexagonalOrder: "",
 }
 PUBLIC = {name: getattr(ts, name) for name in ts.__all__} | {owner.__name__: owner for owner in MEMBERS}

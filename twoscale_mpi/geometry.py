@@ -1,4 +1,4 @@
-"""The space that a frame lies in. Measurements ask it for distances, and assume nothing about its edges."""
+"""The periodic box. A frame lies in one, or in a `Region`, which answers the same questions."""
 
 import math
 from dataclasses import dataclass
@@ -30,6 +30,10 @@ class PeriodicBox:
 
     def wrapped(self, positions: Floats) -> Floats:
         return positions % self.sides % self.sides  # twice: a tiny negative number wraps to the side itself
+
+    def scatter(self, count: int, random: np.random.Generator) -> Floats:
+        """Independent, uniform points."""
+        return random.random((count, len(self.sides))) * self.sides
 
     def tree(self, positions: Floats) -> Any:
         """A k-d tree that measures this geometry's distances."""

@@ -16,11 +16,13 @@ from twoscale_mpi.plots.theory import theory_picture
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.layout import Layout
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
+from twoscale_mpi.studies.comparing import Comparison
+from twoscale_mpi.studies.comparison_picture import comparison_picture
 from twoscale_mpi.studies.results import SweepResults, open_sweep
 
 
 def plot(
-    subject: Frame | Run | Case | SweepResults | str | os.PathLike[str],
+    subject: Frame | Run | Case | SweepResults | Comparison | str | os.PathLike[str],
     what: str | None = None,
     ax: Any = None,
     *,
@@ -31,9 +33,9 @@ def plot(
     """Draws a picture, as `twoscale plot`, `stability --plot` and `sweep` do. Axes are in the subject's units.
 
     Args:
-        subject: A `Frame`; a `Run` or its folder; a `Case`; or what `open_sweep` gives.
-        what: Of a frame or a run: "overview" (the default), "state", "density", "mobility", "structure", "pairs" or
-            "profile". Of a run also "series", "coarsening", or
+        subject: A `Frame`; a `Run` or its folder; a `Case`; or what `open_sweep` or `compare` gives.
+        what: Of a frame or a run: "overview" (the default), "state", "density", "mobility", "structure", "pairs",
+            "ripley" or "profile". Of a run also "series", "coarsening", or
             the name of an observable, such as "msd"; these mark its changes.
             Of a case or a run: "growth" (a case's default) or "phases". Of a sweep: "phases".
         ax: Matplotlib axes to draw in. A picture of several panels takes as many, or divides the place of one.
@@ -58,6 +60,8 @@ def plot(
             if Path(subject, "summary.csv").is_file() and not Layout(Path(subject)).header.exists()
             else open_run(subject)
         )
+    if isinstance(subject, Comparison):
+        return comparison_picture(subject, ax)
     if isinstance(subject, SweepResults):
         figure = sweep_diagram(subject.case, subject.axes, subject.rows, ax) if what in (None, "phases") else None
         if figure is None:

@@ -155,7 +155,8 @@ def test_a_narrow_box_gets_one_label_either_way_up_and_a_caveat(preset):
     )
     assert along["pattern"] == preset
     assert "less than three spacings across" in along["caveats"]
-    assert_same_summary(along, across, 1e-6)
+    drawn = dict.fromkeys(("geometry", "arrangement_distance"))
+    assert_same_summary(along | drawn, across | drawn, 1e-6)
 
 
 def test_a_large_empty_box_says_what_it_could_not_afford(monkeypatch):

@@ -10,8 +10,8 @@ from twoscale_mpi.analysis import pairs
 from twoscale_mpi.analysis.grids import along_rows, check_memory, transposed
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.kinds import DENSITY, PARTICLES
-from twoscale_mpi.model.neighbourhood import shell_volumes
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.region import Region
 from twoscale_mpi.storage.frame import Frame
 
 
@@ -22,9 +22,9 @@ class PairCorrelation(NamedTuple):
 
 
 def pair_correlation(frame: Frame, r_max: float | None = None, bins: int = 60) -> tuple[Floats, Floats]:
-    """The density of pairs at each distance, over that of random points.
+    """The density of pairs at each distance, over that of random points in the same box or region.
 
-    Exact for up to 3e8 pairs within `r_max`. Beyond that the centres are a uniform sample, and a warning says so.
+    In a box with over 3e8 pairs within `r_max`, the centres are a uniform sample, and a warning says so.
 
     Args:
         frame: Of particles or a density.
@@ -59,9 +59,12 @@ def measure_pairs(frame: Frame, r_max: float | None = None, bins: int = 60) -> P
 
 
 def _of_particles(frame: Frame, edges: Floats) -> tuple[Floats, float]:
-    count, dim = frame.shapes["positions"]
-    within, centres = pairs.count_pairs(frame, edges[1:], pairs.MOST_PAIRS)
-    expected = centres * (count - 1) / frame.geometry.volume * shell_volumes(edges, dim)
+    count, geometry = frame.edges[-1], frame.geometry
+    if isinstance(geometry, Region):
+        within, centres = pairs.pairs_among(frame.positions, geometry, edges[1:]), count
+    else:
+        within, centres = pairs.count_pairs(frame, edges[1:], pairs.MOST_PAIRS)
+    expected = centres * (count - 1) * pairs.share_of_pairs(geometry, edges)
     return np.diff(within, prepend=0) / np.where(expected > 0, expected, math.nan), centres / count
 
 

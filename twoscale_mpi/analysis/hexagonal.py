@@ -16,6 +16,7 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame
 
 _FEW_POINTS, _POINTS_IN_A_STRIP = 2000, 20_000
+_MARGIN_IN_SPACINGS = 1.5
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,11 @@ def hexagonal_order(points: ArrayLike, box: Sequence[float], counted: ArrayLike 
 
 def order_of_clusters(clusters: Clusters, frame: Frame) -> HexagonalOrder | None:
     """Collective."""
-    chosen = np.flatnonzero(~clusters.spans_box)
+    is_counted = ~clusters.spans_box
+    if frame.window:  # those near the edge have neighbours that were not surveyed
+        margin = _MARGIN_IN_SPACINGS * math.sqrt(frame.window.volume / len(clusters))
+        is_counted &= frame.window.depth(clusters.centres, margin) >= margin
+    chosen = np.flatnonzero(is_counted)
     return (
         _order(clusters.centres, np.array(frame.box), chosen, frame.team)
         if len(frame.box) == 2 and len(chosen) >= 4

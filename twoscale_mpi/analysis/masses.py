@@ -12,6 +12,7 @@ from twoscale_mpi.analysis.points import SlabPoints
 from twoscale_mpi.numerics.arrays import Floats, Singles
 from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.parallel.rows import RowSlab
+from twoscale_mpi.region import Region
 from twoscale_mpi.storage.frame import Frame, grid_of
 
 _CELLS_PER_R_S = 6
@@ -77,16 +78,32 @@ class Masses:
             with team.together():
                 for start, rows in frame.chunks("density"):
                     self.mass[start - slab.start :][: len(rows)] = rows.reshape(len(rows), -1) * self.spacing.prod()
+        self.coverage = self._coverage(frame.window) if frame.window else None  # each cell's share in the region
+        self._surveyed = nx * ny if self.coverage is None else float(self.coverage.sum(dtype=float))
         self.mean = self._mean(self.mass.sum(axis=1, dtype=float))  # per cell
+        self.total = self.mean * self._surveyed
+
+    def _coverage(self, window: Region) -> Singles:
+        """A window is on one rank."""
+        parts, coverage = 4 if self.mass.size < 2**16 else 2 if self.mass.size < 2**22 else 1, np.zeros_like(self.mass)
+        for rows in np.array_split(np.arange(len(coverage)), max(coverage.size >> 18, 1)):
+            cells = np.stack(np.meshgrid(rows, np.arange(coverage.shape[1]), indexing="ij"), axis=-1)
+            for offset in np.ndindex((parts, parts if self.dim == 2 else 1)):
+                places = ((cells + np.add(offset, 0.5) / parts) * self.spacing).reshape(-1, 2)[:, : self.dim]
+                coverage[rows] += window.covers(places).reshape(len(rows), -1) / parts**self.dim
+        return np.where(self.mass > 0, np.maximum(coverage, 1 / parts**self.dim), coverage)
 
     def _grid_at_scale(self) -> tuple[int, ...]:
         return tuple(math.ceil(side / self.scale * _CELLS_PER_R_S) for side in self.frame.box)
 
     def _mean(self, by_row: Floats) -> float:
-        return float(self.slab.sum(by_row[:, None])[0]) / math.prod(self.slab.shape)
+        return float(self.slab.sum(by_row[:, None])[0]) / self._surveyed
 
     @cached_property
     def smoothed(self) -> Singles:
+        """What lies beyond a region counts as having the mean density."""
+        if self.coverage is not None:
+            return self._blurred(self.mass + np.float32(self.mean) * (1 - self.coverage))
         self.slab.fill_halos(self._with_halo)
         return self._blurred(self._with_halo)[self.slab.own]
 
@@ -105,7 +122,7 @@ class Masses:
     def by_chance(self) -> tuple[float, float]:
         """That variance for as many random points, and its standard deviation."""
         # A particle overlaps itself. The rest is a sum over pairs, which scatters by a known share of that.
-        impulse, cells = np.zeros([min(n, 65) for n in self.slab.shape], np.float32), math.prod(self.slab.shape)
+        impulse, cells = np.zeros([min(n, 65) for n in self.slab.shape], np.float32), self._surveyed
         impulse[tuple(n // 2 for n in impulse.shape)] = 1
         overlap = float(np.square(self._blurred(impulse)).sum())
         return (overlap - 1 / cells) / self.mean, math.sqrt(2 * overlap / 2 ** (self.dim / 2) / cells) / self.mean

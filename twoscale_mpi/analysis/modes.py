@@ -70,7 +70,7 @@ class Modes:
         first, spectrum = self._half_transformed(frame)
         total = 0.0
         for last in self._blocks(first, first + len(spectrum)):
-            sizes = self._sizes(last, spectrum[last[0] - first : last[-1] + 1 - first])
+            sizes = self._sizes(last, spectrum[last[0] - first : last[-1] + 1 - first], frame)
             total += sizes[0, sizes.shape[1] // 2] if last[0] == 0 else 0.0
             sums += [self._over_shells(last, values) for values in (sizes, sizes**2, sizes**2 * self._k(last))]
         return float(team.sum(total)), team.sum(sums)
@@ -92,13 +92,20 @@ class Modes:
         shell = np.minimum(np.rint(k / self.width).astype(np.intp), self.shells + 1)
         return np.bincount(shell.ravel(), (copies * values).ravel(), self.shells + 2)[:-1]
 
-    def _sizes(self, last: Ids, waves: NDArray[Any]) -> Floats:
+    def _sizes(self, last: Ids, waves: NDArray[Any], frame: Frame) -> Floats:
         """|F|. For particles, the spline's transform is divided out."""
         across, cells = self._across(), self._cells
-        sizes: Floats = np.abs(np.fft.fft(waves)[:, across])
+        waves = np.fft.fft(waves)[:, across]
         if self._grid:
-            return sizes * (math.prod(self._box) / math.prod(cells))
-        return sizes / np.outer(np.sinc(last / cells[-1]) ** _ORDER, np.sinc(across / cells[0]) ** _ORDER)
+            return np.abs(waves) * (math.prod(self._box) / math.prod(cells))
+        waves = waves / np.outer(_spline_transform(last / cells[-1]), _spline_transform(across / cells[0]))
+        if not frame.window:
+            return np.abs(waves)
+        # Less the region's own outline, and scaled so that random points are as flat as in a box.
+        k = np.stack(np.broadcast_arrays(across * self._units[0], last[:, None] * self._units[-1]), axis=-1)
+        is_wave, outline = k.any(axis=-1), np.zeros_like(waves)
+        outline[is_wave] = frame.window.transform(k[is_wave][:, -len(cells) :])
+        return np.abs(waves - frame.edges[-1] * outline) / np.sqrt(1 - np.abs(outline) ** 2)
 
     def _half_transformed(self, frame: Frame) -> tuple[int, NDArray[Any]]:
         """This rank's first number along the last axis, and its part of the transform along it, as [number, x]."""
@@ -127,6 +134,11 @@ class Modes:
 
 
 modes_for = functools.lru_cache(8)(Modes)
+
+
+def _spline_transform(frequencies: Floats) -> NDArray[Any]:
+    """In turns a cell. `_deposit` puts the spline's middle some cells beyond its particle."""
+    return np.sinc(frequencies) ** _ORDER * np.exp(-2j * math.pi * frequencies * (_ORDER / 2 - 1))
 
 
 @helper

@@ -1,13 +1,16 @@
-"""Distances between the particles of a periodic box, counted on all ranks."""
+"""Distances between particles, counted in bins."""
 
 import math
 
 import numpy as np
 
-from twoscale_mpi.analysis.points import Bins, SlabPoints, bin_at, binned, stretch
+from twoscale_mpi.analysis.points import Bins, SlabPoints, bin_at, binned, in_plane, stretch
+from twoscale_mpi.geometry import PeriodicBox
+from twoscale_mpi.model.neighbourhood import shell_volumes
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.numerics.jit import helper, kernel
-from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.region import Region
+from twoscale_mpi.storage.frame import Arrays, Frame
 
 MOST_PAIRS = 3e8
 _CENTRES_IN_A_PILOT, _FEWEST_CENTRES = 256, 4000
@@ -15,7 +18,7 @@ _BINS_IN_REACH = 4
 
 
 def count_pairs(frame: Frame, edges: Floats, most: float) -> tuple[Ids, int]:
-    """Collective. The ordered pairs no further apart than each of the ascending edges, and their number of centres.
+    """Collective, for a periodic box. The ordered pairs within each ascending edge, and their number of centres.
 
     Past about `most` pairs, the centres are a sample, in which each particle is as likely as any other.
     """
@@ -37,6 +40,27 @@ def count_pairs(frame: Frame, edges: Floats, most: float) -> tuple[Ids, int]:
         return counted(1.0)
     pairs, centres = counted(_CENTRES_IN_A_PILOT / count)
     return counted(max(most / count / max(pairs[-1] / max(centres, 1), 1), _FEWEST_CENTRES / count))
+
+
+def pairs_among(positions: Floats, geometry: Region | PeriodicBox, edges: Floats) -> Ids:
+    """All the ordered pairs of these points within each edge, on one rank and with no correction."""
+    if isinstance(geometry, PeriodicBox):
+        return count_pairs(Frame(Arrays({"positions": positions}), geometry.sides, 1.0), edges, math.inf)[0]
+    bins = binned([in_plane(positions - geometry.origin)], edges[-1] / _BINS_IN_REACH)
+    return np.cumsum(histogram(bins.points, bins, edges)) - len(positions)
+
+
+def share_of_pairs(geometry: Region | PeriodicBox, edges: Floats) -> Floats:
+    """The chance that two uniform points are between each two of these distances apart. They start at 0."""
+    dim = len(geometry.sides)
+    if isinstance(geometry, PeriodicBox):
+        return shell_volumes(edges, dim) / geometry.volume
+    overlaps = geometry.overlaps_around(float(edges[-1]))[:-1].mean(axis=0)
+    fine = np.linspace(edges[:-1], edges[1:], 9, axis=1)
+    middles, volumes = (fine[:, 1:] + fine[:, :-1]) / 2, shell_volumes(fine, dim)
+    return (np.interp(middles, np.linspace(0, edges[-1], len(overlaps)), overlaps) * volumes).sum(
+        axis=1
+    ) / geometry.volume**2
 
 
 def _lots(points: Floats) -> Floats:

@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from twoscale_mpi.analysis.clusters import Clusters, clusters_in
 from twoscale_mpi.analysis.masses import Masses
 
@@ -16,14 +19,17 @@ _NEARLY_ALL = 0.8
 
 @dataclass(frozen=True)
 class Pattern:
-    label: Literal["homogeneous", "spots", "labyrinth"]
+    label: Literal["homogeneous", "spots", "labyrinth", "uneven"]
     contrast: float  # the smoothed density's standard deviation over its mean, less what random points would show
     long_share: float  # of the clustered mass
     clusters: Clusters | None  # those of a homogeneous frame would be noise
 
 
-def classify(masses: Masses, spacing: float) -> Pattern:
-    """Collective. Homogeneous if faint or within chance; else a labyrinth if most of the mass is in long clusters."""
+def classify(masses: Masses, spacing: float | None) -> Pattern:
+    """Collective. Homogeneous if faint or within chance; else a labyrinth if most of the mass is in long clusters.
+
+    With no spacing there is no labyrinth: it is spots if compact clusters hold nearly all, and else uneven.
+    """
     if not masses.mean:
         return Pattern("homogeneous", 0.0, 0.0, None)
     expected, scatter = masses.by_chance() if masses.points else (0.0, 0.0)
@@ -31,8 +37,17 @@ def classify(masses: Masses, spacing: float) -> Pattern:
     if contrast < LEAST_CONTRAST or contrast**2 < _SIGMAS_OF_CHANCE * scatter:
         return Pattern("homogeneous", contrast, 0.0, None)
     clusters = clusters_in(masses)
+    if spacing is None:
+        is_spot = _is_compact(clusters, masses) & ~clusters.spans_box
+        in_spots = clusters.sizes[is_spot].sum() / masses.total
+        return Pattern("spots" if in_spots >= _NEARLY_ALL else "uneven", contrast, 0.0, clusters)
     share = _long_share(clusters, masses, spacing) if len(clusters) and masses.dim == 2 else 0.0
     return Pattern("labyrinth" if share > 0.5 else "spots", contrast, share, clusters)
+
+
+def _is_compact(clusters: Clusters, masses: Masses) -> NDArray[np.bool_]:
+    is_solid = (clusters.fills >= _LEAST_FILL) & (clusters.elongations <= _MOST_ELONGATION)
+    return (is_solid | (clusters.radii <= masses.scale) | (masses.dim == 1)) & (clusters.windings == 0)
 
 
 def _long_share(clusters: Clusters, masses: Masses, spacing: float) -> float:
@@ -40,6 +55,7 @@ def _long_share(clusters: Clusters, masses: Masses, spacing: float) -> float:
     # A worm can close on itself across a narrow box. That counts only if nearly all do, as stripes would.
     if sizes[loops].sum() < _NEARLY_ALL:
         loops &= clusters.windings >= LOOP_IN_SPACINGS * spacing
-    is_compact = (clusters.fills >= _LEAST_FILL) & (clusters.elongations <= _MOST_ELONGATION) & (clusters.windings == 0)
+    if masses.frame.window:  # in a region, a stripe is one that crosses it
+        loops = clusters.spans_box & (min(masses.frame.window.sides) >= LOOP_IN_SPACINGS * spacing)
     is_heavy = clusters.sizes >= LONG_IN_SPOTS * masses.mean / masses.spacing.prod() * spacing**2
-    return float(sizes[loops | (is_heavy & ~is_compact & (clusters.radii > masses.scale))].sum())
+    return float(sizes[loops | (is_heavy & ~_is_compact(clusters, masses))].sum())

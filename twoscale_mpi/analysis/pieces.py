@@ -13,8 +13,8 @@ from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.parallel.rows import RowSlab
 
 # A piece is a row of numbers, in cells: its first cell, the corners of its bounding box, and about that first cell the
-# moments 1, x, y, xx, xy, yy of its area and of its mass.
-_ANCHOR, _LOW, _HIGH, _AREA, _MASS, _COLUMNS = 0, 2, 4, 6, 12, 18
+# moments 1, x, y, xx, xy, yy of its area and of its mass; and how many of its cells are at a survey's edge.
+_ANCHOR, _LOW, _HIGH, _AREA, _MASS, _AT_EDGE, _COLUMNS = 0, 2, 4, 6, 12, 18, 19
 
 
 class Shape(NamedTuple):
@@ -32,6 +32,7 @@ class Regions(NamedTuple):
     mass: Shape
     extent: Floats  # (count, 2)
     winding: Floats  # the length of a way round the box within it; 0 if there is none
+    is_cut: NDArray[np.bool_]  # by a survey's edge
 
 
 def connected_regions(masses: Masses, mask: NDArray[np.bool_]) -> Regions | None:
@@ -42,6 +43,9 @@ def connected_regions(masses: Masses, mask: NDArray[np.bool_]) -> Regions | None
     _measure_cells(masses.cells, labels, masses.mass, not masses.points, pieces)
     for part in masses.parts:
         _measure_points(masses.cells, labels, part, pieces)
+    if masses.coverage is not None:
+        at_edge = ndimage.minimum_filter(masses.coverage, 3, mode="nearest") < 1
+        pieces[:, _AT_EDGE] = np.bincount(labels[at_edge], minlength=count + 1)[1:]
     links = _links(slab, labels, sum(team.gather(count)[: team.rank]), masses.dim)
     pieces, links = (team.all_to_all(rows, [len(rows)] + [0] * (team.size - 1)) for rows in (pieces, links))
     return _joined(pieces, links, masses.spacing) if team.is_root else None
@@ -124,7 +128,13 @@ def _joined(pieces: Floats, links: Ids, spacing: Floats) -> Regions:
     np.minimum.at(low, region, pieces[:, _LOW:_HIGH] + shifts)
     np.maximum.at(high, region, pieces[:, _HIGH:_AREA] + shifts)
     extent = (high - low + 1) * spacing
-    return Regions(shape(_AREA, spacing.prod()), shape(_MASS, 1.0), extent, np.hypot(*(extent * loops[firsts]).T))
+    return Regions(
+        shape(_AREA, spacing.prod()),
+        shape(_MASS, 1.0),
+        extent,
+        np.hypot(*(extent * loops[firsts]).T),
+        np.bincount(region, pieces[:, _AT_EDGE], len(firsts)) > 0,
+    )
 
 
 @helper

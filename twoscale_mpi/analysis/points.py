@@ -43,6 +43,10 @@ def stretch(bins: Bins, row: int, low: float, high: float) -> tuple[int, int]:
     return bins.starts[first + bin_at(bins.y, low)], bins.starts[first + bin_at(bins.y, high) + 1]
 
 
+def in_plane(positions: Floats) -> Floats:
+    return np.ascontiguousarray(np.pad(positions, ((0, 0), (0, 1))) if positions.shape[1] == 1 else positions)
+
+
 def binned(parts: list[Floats], size: float = math.inf) -> Bins:
     """Bins are about this wide, if that leaves a few points in each."""
     count = sum(map(len, parts))
@@ -73,14 +77,12 @@ class SlabPoints:
         self.box, team = frame.box, frame.team
         self._slabs = slabs = Slabs.even(team, frame.box[0])
         with team.together():
-            parts = [
-                np.pad(rows, ((0, 0), (0, 1))) if rows.shape[1] == 1 else rows for _, rows in frame.chunks("positions")
-            ]
+            parts = [in_plane(rows) for _, rows in frame.chunks("positions")]
         if team.size > 1:
             parts += [np.empty((0, 2))] * (int(team.max(len(parts))) - len(parts))
             for n, part in enumerate(parts):
                 parts[n] = Route(team, slabs.owners(part[:, 0])).send(part)
-        self.bins = binned([np.ascontiguousarray(part) for part in parts])
+        self.bins = binned(parts)
 
     @property
     def slab(self) -> tuple[float, float]:

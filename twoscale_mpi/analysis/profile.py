@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twoscale_mpi.analysis.clusters import Clusters, find_clusters
+from twoscale_mpi.analysis.clusters import Clusters, find_clusters, moved
+from twoscale_mpi.analysis.enclosing import enclosed, shift_back
 from twoscale_mpi.analysis.points import Bins, SlabPoints, bin_at, stretch
 from twoscale_mpi.model.neighbourhood import shell_volumes
 from twoscale_mpi.numerics.arrays import Floats
@@ -58,13 +59,16 @@ def radial_profile(frame: Frame, clusters: Clusters | None = None) -> Profile | 
         >>> ts.radial_profile(ts.open_run("runs/spots")[-1]).hollowness > 0.5
         True
     """
-    return profile_of(frame, find_clusters(frame) if clusters is None else clusters)
+    boxed, found = enclosed(frame), find_clusters(frame) if clusters is None else clusters
+    return profile_of(boxed, moved(found, -shift_back(frame, boxed), boxed.box))
 
 
 def profile_of(frame: Frame, clusters: Clusters, points: SlabPoints | None = None) -> Profile | None:
     """Collective. `points` saves sorting the particles again."""
     is_round = (clusters.elongations <= _ROUNDEST) & ~clusters.spans_box & ~clusters.is_cut
     chosen = is_round & (clusters.radii > 1e-3 * frame.R_s)
+    if frame.window and chosen.any():  # the whole disc must have been surveyed
+        chosen &= frame.window.depth(clusters.centres, _REACH * clusters.radii[chosen].max()) >= _REACH * clusters.radii
     if not chosen.any():
         return None
     dim, radii = len(frame.box), clusters.radii[chosen]

@@ -1,5 +1,6 @@
 """All the measurements of a run or a frame, together."""
 
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,19 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.analysis.clusters import Clusters
+from twoscale_mpi.analysis import point_statistics
+from twoscale_mpi.analysis.clusters import Clusters, moved
 from twoscale_mpi.analysis.correlations import measure_pairs
+from twoscale_mpi.analysis.enclosing import enclosed, shift_back
 from twoscale_mpi.analysis.hexagonal import order_of_clusters
 from twoscale_mpi.analysis.masses import Masses
 from twoscale_mpi.analysis.observables import recorded_structure
 from twoscale_mpi.analysis.pattern import LOOP_IN_SPACINGS, Pattern, classify
+from twoscale_mpi.analysis.peaks import true_peak
 from twoscale_mpi.analysis.profile import Profile, profile_of
-from twoscale_mpi.analysis.structure import Structure, average, modes_of_frame, structure_function
+from twoscale_mpi.analysis.structure import Structure, StructurePeak, average, modes_of_frame, structure_function
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.storage.frame import Frame
+from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.storage.frame import Frame, shared
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run, records_of
 
 Table = dict[str, NDArray[Any]]
+_MOST_POINTS_TESTED_IN_A_BOX = 100_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,17 +49,41 @@ class Analysis:
     run: Run | None = None
 
     @cached_property
+    def _boxed(self) -> Frame:
+        return enclosed(self.frame)
+
+    @property
+    def _is_survey(self) -> bool:
+        """Whether it is a user's data, of which nothing can be taken for granted."""
+        return self.run is None and "mobility" not in self.frame.shapes
+
+    @cached_property
+    def _peak(self) -> StructurePeak | None:
+        return true_peak(self.structure, self._boxed) if self._is_survey else self.structure.peak()
+
+    @cached_property
     def _shapes(self) -> tuple[Pattern, Profile | None, float]:
         """With the scale of the smoothing."""
-        masses = Masses(self.frame)
-        pattern = classify(masses, self.structure.peak().spacing)
-        profile = profile_of(self.frame, pattern.clusters, masses.points) if pattern.clusters else None
+        masses = Masses(self._boxed)
+        pattern = classify(masses, self._peak.spacing if self._peak else None)
+        if pattern.clusters and self._point_statistics["arrangement"] == "random":  # a few points can be close by luck
+            pattern = Pattern("homogeneous", pattern.contrast, 0.0, None)
+        profile = profile_of(self._boxed, pattern.clusters, masses.points) if pattern.clusters else None
         return pattern, profile, masses.scale
+
+    @cached_property
+    def _point_statistics(self) -> dict[str, Any]:
+        frame = self.frame
+        is_wanted = self._is_survey and frame.has_particles and frame.edges[-1] > 1
+        if not is_wanted or not (self._boxed.window or frame.edges[-1] <= _MOST_POINTS_TESTED_IN_A_BOX):
+            return dict.fromkeys(point_statistics.NAMES)
+        return frame.team.on_root(lambda: point_statistics.summary(shared(frame, Team())), is_long=True)
 
     @property
     def clusters(self) -> Clusters | None:
         """As `find_clusters` gives them; None for a homogeneous frame, where they would be noise."""
-        return self._shapes[0].clusters
+        found = self._shapes[0].clusters
+        return found and moved(found, shift_back(self.frame, self._boxed), self.frame.box)
 
     @property
     def profile(self) -> Profile | None:
@@ -63,15 +93,18 @@ class Analysis:
     def _caveats(self) -> Iterator[str]:
         """Where the box's size or shape, or the number of points, bends a result."""
         frame, (pattern, _, scale) = self.frame, self._shapes
-        if modes_of_frame(frame).is_cut_short:
+        if self._peak is None:
+            yield "S(k) has no peak, so there is no spacing."
+        if pattern.clusters and pattern.clusters.is_cut.any():
+            yield "Sizes, hollowness and order leave out the clusters at the edge, which favours small ones."
+        if modes_of_frame(self._boxed).is_cut_short:
             yield f"The box is large and all but empty, so S(k) ends at k = {self.structure.k[-1]:.3g}."
         if scale > frame.R_s:
             yield f"Clusters were found as if R_s were {scale:.3g}, since the box is large and all but empty."
-        if (
-            pattern.clusters
-            and len(pattern.clusters) > 1
-            and min(frame.box) < LOOP_IN_SPACINGS * self.structure.peak().spacing
-        ):
+        across = min(frame.box) / self._peak.spacing if self._peak and len(pattern.clusters or ()) > 1 else math.inf
+        if self._boxed.window and across < 2 * LOOP_IN_SPACINGS:
+            yield "The region is less than six spacings across, so cut stripes can pass for spots."
+        elif across < LOOP_IN_SPACINGS:
             yield "The box is less than three spacings across, which shapes the pattern and blurs its spacing."
 
     def summary(self) -> dict[str, Any]:
@@ -84,8 +117,9 @@ class Analysis:
             >>> ts.analyze("runs/spots").summary()["pattern"]
             'spots'
         """
-        peak, pattern, clusters = self.structure.peak(), self._shapes[0], self.clusters
-        order = order_of_clusters(clusters, self.frame) if clusters and pattern.label == "spots" else None
+        peak, pattern, clusters = self._peak, self._shapes[0], self._shapes[0].clusters
+        whole = clusters.sizes[~clusters.is_cut] if clusters else np.empty(0)
+        order = order_of_clusters(clusters, self._boxed) if clusters and pattern.label == "spots" else None
         observed = _observed_at(self.run, self.frame.time)
         return {
             "time": self.frame.time,
@@ -93,19 +127,20 @@ class Analysis:
             "pattern": pattern.label,
             "contrast": pattern.contrast,
             "long_share": pattern.long_share,
-            "k_peak": peak.k,
-            "k_peak_uncertainty": peak.uncertainty,
-            "spacing": peak.spacing,
-            "spacing_uncertainty": peak.spacing_uncertainty,
-            "strongest_shell": peak.shell,
+            "k_peak": peak and peak.k,
+            "k_peak_uncertainty": peak and peak.uncertainty,
+            "spacing": peak and peak.spacing,
+            "spacing_uncertainty": peak and peak.spacing_uncertainty,
+            "strongest_shell": peak and peak.shell,
             "shell_width": self.structure.width,
             "S_peak": float(self.structure.S.max()),
             "window_start": self.averaged_times[0],
             "window_end": self.averaged_times[-1],
             "states_averaged": len(self.averaged_times),
             "clusters": len(clusters) if clusters else 0,
-            "mean_cluster_size": float(clusters.sizes.mean()) if clusters else None,
-            "largest_cluster_size": float(clusters.sizes[0]) if clusters else None,
+            "mean_cluster_size": float(whole.mean()) if len(whole) else None,
+            "largest_cluster_size": float(whole[0]) if len(whole) else None,
+            "clusters_cut": len(clusters or ()) - len(whole),
             "share_of_box_searched": 1.0,
             "hollowness": self.profile.hollowness if self.profile else None,
             "hollowness_uncertainty": self.profile.hollowness_uncertainty if self.profile else None,
@@ -114,6 +149,10 @@ class Analysis:
             "six_neighbours": order.six_neighbours if order else None,
             "median_mobility": observed.get("median_mobility"),
             "msd": observed.get("msd"),
+            "geometry": str(self.frame.geometry),
+            "points": self.frame.edges[-1] if self.frame.has_particles else None,
+            "area": self.frame.geometry.volume,
+            **self._point_statistics,
             "caveats": " ".join(self._caveats()) or None,
         }
 
@@ -138,18 +177,24 @@ class Analysis:
                 "radius": clusters.radii,
                 "elongation": clusters.elongations,
                 "spans_box": clusters.spans_box,
-            }
+            } | ({"is_cut": clusters.is_cut} if self._boxed.window else {})
             tables["clusters"] = {"size": clusters.sizes} | centres | shapes
         if self.profile:
             tables["profile"] = {"r": self.profile.r, "density": self.profile.density}
+        if self._boxed.window and self.frame.edges[-1] > 1:
+            tables |= point_statistics.tables(self.frame)
         if self.run is not None:
             tables["observables"] = self.run.table()
         return tables
 
     def __repr__(self) -> str:
-        label, peak = self._shapes[0].label, self.structure.peak()
-        found = f", spacing {peak.spacing:.3g}, {len(self.clusters)} clusters" if self.clusters else ""
+        label, spacing = self._shapes[0].label, f", spacing {self._peak.spacing:.3g}" if self._peak else ""
+        found = f"{spacing}, {len(self.clusters)} clusters" if self.clusters else ""
         return f"<Analysis at t = {self.frame.time:g}: {label}{found}>"
+
+
+def peak_of(analysis: Analysis) -> StructurePeak | None:
+    return analysis._peak
 
 
 def analyze(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.analysis.enclosing import enclosed
 from twoscale_mpi.analysis.modes import Modes, modes_for
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats
@@ -83,10 +84,6 @@ class Structure:
     # Shell 0's modes, power, amplitude and k_weighted: in an oblong box, the waves longer than twice its short side.
     longest_waves: tuple[int, float, float, float] = (0, 0.0, 0.0, 0.0)
 
-    def _shells(self) -> Shells:
-        later = self.modes, self.power, self.amplitude, self.k_weighted
-        return Shells(*(np.append(first, rest) for first, rest in zip(self.longest_waves, later, strict=True)))
-
     @property
     def k(self) -> Floats:
         """The shells' centres, in radians per unit of length."""
@@ -111,29 +108,42 @@ class Structure:
             >>> 40 < ts.structure_function(ts.open_run("runs/spots")[2:]).peak().k < 60
             True
         """
-        shells = self._shells()
-        modes, power, _, k_weighted = shells
+        shells = shells_of(self)
         height = shells.power if self.of_particles else shells.amplitude
-        steady = _blurred(power, modes)
-        top = low = high = int(_blurred(height, modes).argmax())
-        while low > 0 and steady[low] >= steady[top] / 4:
-            low -= 1
-        while high < len(power) - 1 and steady[high] >= steady[top] / 4:
-            high += 1
-        near, strongest = slice(low, high + 1), low + int(height[low : high + 1].argmax())
-        weights = power[near] * modes[near]
-        if not weights.sum() > 0:
-            return StructurePeak(self.width, float(self.k[-1]), 1)
-        weights /= weights.sum()
-        k = float(weights @ k_weighted[near])
-        # Each independent mode's power is exponentially distributed, so its deviation equals its mean.
-        variance: Any = np.sum(weights**2 * (k_weighted[near] - k) ** 2 / np.maximum(modes[near] / 2, 1))
-        if high == len(power) - 1:  # S never falls away: there is no peak, and k could be anywhere
-            variance = weights @ (k_weighted[near] - k) ** 2
-        return StructurePeak(k, math.sqrt(variance + self.width**2 / 12), strongest)
+        return peak_around(self, int(blurred(height, shells.modes).argmax()))
 
 
-def _blurred(values: Floats, modes: NDArray[np.int64]) -> Floats:
+def shells_of(structure: Structure) -> Shells:
+    later = structure.modes, structure.power, structure.amplitude, structure.k_weighted
+    return Shells(*(np.append(first, rest) for first, rest in zip(structure.longest_waves, later, strict=True)))
+
+
+def peak_around(structure: Structure, top: int, coarseness: float | None = None) -> StructurePeak:
+    """With `coarseness`, the resolution over the shells' width, it is a survey's, and may lie on a slope."""
+    modes, power, amplitude, k_weighted = shells_of(structure)
+    steady, low, high = blurred(power, modes), top, top
+    while low > (0.7 * top if coarseness else 0) and steady[low] >= steady[top] / 4:
+        low -= 1
+    while (
+        high < (min(1.4 * top + 1, len(power) - 1) if coarseness else len(power) - 1)
+        and steady[high] >= steady[top] / 4
+    ):
+        high += 1
+    near = slice(low, high + 1)
+    weights, height = power[near] * modes[near], power if structure.of_particles else amplitude
+    if not weights.sum() > 0:
+        return StructurePeak(structure.width, float(structure.k[-1]), 1)
+    weights /= weights.sum()
+    k = float(weights @ k_weighted[near])
+    # Each independent mode's power is exponentially distributed, so its deviation equals its mean.
+    variance: Any = np.sum(weights**2 * (k_weighted[near] - k) ** 2 / np.maximum(modes[near] / 2, 1))
+    if high == len(power) - 1:  # S never falls away: there is no peak, and k could be anywhere
+        variance = weights @ (k_weighted[near] - k) ** 2
+    uncertainty = (coarseness or 1.0) * math.sqrt(variance + structure.width**2 / 12)
+    return StructurePeak(k, uncertainty, low + int(height[near].argmax()))
+
+
+def blurred(values: Floats, modes: NDArray[np.int64]) -> Floats:
     """A long line has many shells of two modes each, and the strongest of those is only the luckiest."""
     n = np.arange(len(values))
     reach = np.minimum(_MOST_BLUR * n, _MODES_FOR_A_PEAK / 2 / np.maximum(modes, 1)).astype(int)
@@ -154,7 +164,7 @@ def average(structures: Sequence[Structure]) -> Structure:
     first = structures[0]
     if any(other.width != first.width or len(other.power) != len(first.power) for other in structures):
         raise InputError("these frames have different boxes or grids. Average only over frames of one kind.")
-    each = [one._shells() for one in structures]
+    each = [shells_of(one) for one in structures]
     power, amplitude, moment = np.mean([(one.power, one.amplitude, one.power * one.k_weighted) for one in each], axis=0)
     return _with_moment(first.width, each[0].modes, power, amplitude, moment, first.of_particles)
 
@@ -183,7 +193,7 @@ def structure_function(frames: Frame | Iterable[Frame], k_max: float | None = No
         3
     """
     found = []
-    for frame in [frames] if isinstance(frames, Frame) else frames:
+    for frame in map(enclosed, [frames] if isinstance(frames, Frame) else frames):
         modes = modes_of_frame(frame, k_max)
         if modes.is_cut_short:
             frame.team.log.warning(

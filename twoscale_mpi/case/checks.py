@@ -82,7 +82,10 @@ def _check_population(case: Case) -> None:
 
 def _check_initial(case: Case) -> None:
     initial = case.initial
-    for key, kind in (("width", "pulse"), ("height", "pulse"), ("path", "file"), ("frame", "file"), ("holds", "file")):
+    kinds = dict.fromkeys(("width", "height"), "pulse") | dict.fromkeys(
+        ("path", "frame", "holds", "columns", "where"), "file"
+    )
+    for key, kind in kinds.items():
         if getattr(initial, key) is not None and initial.kind != kind and (key != "holds" or initial.kind != "array"):
             raise ValueError(
                 f'initial.{key} has no effect with initial.kind = "{initial.kind}". '

@@ -35,7 +35,7 @@ _DISPLACES = {
     "output.times": ("output.every", "output.per_decade", "output.first"),
     "output.per_decade": ("output.every", "output.times"),
 }
-_INITIAL_DETAILS = ("initial.width", "initial.height", "initial.path", "initial.frame", "initial.holds")
+_INITIAL_DETAILS = tuple(f"initial.{key}" for key in ("width", "height", "path", "frame", "holds", "columns", "where"))
 
 Settings = dict[str, Any]
 

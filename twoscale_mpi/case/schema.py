@@ -51,6 +51,7 @@ NotNegative = Annotated[Real, Field(ge=0)]
 Length = Annotated[Real, Field(ge=1e-100, le=1e100)]
 Cells = Annotated[Whole, Field(ge=1, le=2**30)]
 Word = BeforeValidator(_word)
+_Listed = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 
 class Section(BaseModel):
@@ -160,6 +161,12 @@ class Initial(Section):
     frame: Whole | None = Field(default=None, description="file: which frame of that run; left out: the last")
     holds: Annotated[Literal["positions", "density"], Word] | None = Field(
         default=None, description='file: what a .npy holds, "positions" or "density"; left out: told by its shape'
+    )
+    columns: Annotated[tuple[str | int, ...], _Listed] | None = Field(
+        default=None, description='file: a table\'s x and y, as ["Easting", "Northing"]; left out: told by their names'
+    )
+    where: Annotated[tuple[str, ...], _Listed] | None = Field(
+        default=None, description='file: keep only these rows of a table, as "FRAME=3"'
     )
     _is_read: bool = False  # whether the file has set the population already
 

@@ -9,7 +9,7 @@ from typing import Any
 from twoscale_mpi import __version__
 from twoscale_mpi.names import PICTURES
 
-PARALLEL_COMMANDS = ("run", "sweep", "reproduce", "scaling", "doctor", "analyze", "plot", "movie", "export")
+PARALLEL_COMMANDS = ("run", "sweep", "reproduce", "scaling", "doctor", "analyze", "plot", "movie", "export", "compare")
 _CASE_HELP = "a TOML file, or a preset: spots, labyrinth, homogeneous, ring-1d"
 
 
@@ -60,11 +60,13 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, module: str, summary: str) -> Any:
         # No abbreviations: a flag added later would break the scripts that rely on one.
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added._negative_number_matcher = re.compile(r"-\.?\d")  # argparse takes -1e3 for a flag
         added.set_defaults(handler=f"{module}:{name}")
         return added
 
     _add_case_commands(command)
     _add_result_commands(command)
+    _add_field_commands(command)
     _add_studies(command)
     command("doctor", "doctor", "check MPI, the launcher, parallel HDF5, FFTW and the CPU")
     return parser
@@ -109,11 +111,32 @@ def _add_case_commands(command: Any) -> None:
 
 def _add_subject(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", type=Path, metavar="DIR", help="a run's folder; or a CSV or .npy of positions")
-    parser.add_argument("--box", type=positive, nargs="+", metavar="L", help="for a file: the box's side, or Lx Ly")
-    parser.add_argument("--dim", type=int, choices=(1, 2), default=2, help="for a file (default: 2)")
+    _add_table(parser, "X Y")
     parser.add_argument("--R_s", type=positive, help="for a file: about a cluster's diameter (default: L / 20)")
     parser.add_argument("--holds", choices=("positions", "density"), help="for a .npy whose shape fits both")
     _add_frame_choice(parser, "the last")
+
+
+def _add_table(parser: argparse.ArgumentParser, columns: str) -> None:
+    parser.add_argument(
+        "--region", nargs="+", metavar="X", help="what was surveyed: X0 X1 Y0 Y1, X0 X1, or an outline's file"
+    )
+    parser.add_argument("--box", type=positive, nargs="+", metavar="L", help="or a periodic box: its side, or Lx Ly")
+    parser.add_argument("--dim", type=int, choices=(1, 2), default=2, help="of that box (default: 2)")
+    parser.add_argument(
+        "--columns", nargs="+", metavar="NAME", help=f"{columns}, by name or number (default: by their names)"
+    )
+    parser.add_argument("--where", action="append", default=[], metavar="COLUMN=VALUE", help="keep only these rows")
+
+
+def _add_field_commands(command: Any) -> None:
+    compare = command("compare", "field", "test whether a case could have made a survey")
+    compare.add_argument("path", type=Path, metavar="FILE", help="a CSV or .npy of positions")
+    _add_case(compare)
+    _add_table(compare, "X Y")
+    compare.add_argument("--simulations", type=count, default=99, metavar="N", help="default: 99")
+    compare.add_argument("--json", action="store_true")
+    compare.add_argument("--plot", type=Path, metavar="FILE", help="the picture (default: FILE-compare.png, here)")
 
 
 def _add_frame_choice(parser: argparse.ArgumentParser, default: str) -> None:

@@ -81,19 +81,33 @@ class Pace:
 
 
 @contextlib.contextmanager
-def progress(start: float, end: float, unit: float | None, is_shown: bool) -> Iterator[Callable[[float], None] | None]:
+def counting(what: str, total: int, is_shown: bool) -> Iterator[Callable[[float], None]]:
+    """Gives a function to call with how many are done."""
+    with progress(0, total, None, is_shown, f"{what}: ", first_line=0.0) as report:
+        yield report or (lambda _: None)
+
+
+@contextlib.contextmanager
+def progress(
+    start: float,
+    end: float,
+    unit: float | None,
+    is_shown: bool,
+    label: str = "t = ",
+    first_line: float = _FIRST_LINE_SECONDS,
+) -> Iterator[Callable[[float], None] | None]:
     """Gives a function to call with the time reached."""
     if not is_shown or end <= start:
         yield None
         return
-    pace, began, due = Pace(end, unit), time.monotonic(), _FIRST_LINE_SECONDS
+    pace, began, due = Pace(end, unit), time.monotonic(), first_line
 
     def print_line(reached: float) -> None:
         nonlocal due
         pace.note(reached, elapsed := time.monotonic() - began)
         if elapsed >= due:
             due = elapsed + min(elapsed, _LONGEST_SILENCE)
-            line = f"t = {reached:.6g} of {end:.6g} ({pace.share:.0%}{' in log time' * bool(unit)})"
+            line = f"{label}{reached:.6g} of {end:.6g} ({pace.share:.0%}{' in log time' * bool(unit)})"
             print(
                 f"{line} after {timedelta(seconds=round(elapsed))}; {pace.left_in_words()}", file=sys.stderr, flush=True
             )
@@ -109,7 +123,7 @@ def progress(start: float, end: float, unit: float | None, is_shown: bool) -> It
 
         def draw_bar(reached: float) -> None:
             pace.note(reached, time.monotonic() - began)
-            bar.set_description_str(f"t = {reached:.4g} of {end:.6g}", refresh=False)
+            bar.set_description_str(f"{label}{reached:.4g} of {end:.6g}", refresh=False)
             bar.set_postfix_str(pace.left_in_words(), refresh=False)
             bar.update(max(pace.share - bar.n, 0.0))
 

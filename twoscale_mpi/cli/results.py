@@ -2,28 +2,18 @@
 
 import json
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.schedule import nearest_time_of
+from twoscale_mpi.cli.subjects import frame_of_file, lines_of, on_all_ranks
 from twoscale_mpi.errors import FINISHED, InputError
-from twoscale_mpi.inputs.sources import frame_of_data, is_run
-from twoscale_mpi.parallel.launch import world_or_root
+from twoscale_mpi.inputs.sources import is_run
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.layout import Header, Layout
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run, shared_run
-
-
-def _on_all_ranks(command: Callable[[Namespace, Team], None]) -> Callable[[Namespace], int]:
-    def handler(options: Namespace) -> int:
-        if team := world_or_root():
-            command(options, team)
-        return FINISHED
-
-    return handler
 
 
 def _print(team: Team, text: object) -> None:
@@ -32,16 +22,16 @@ def _print(team: Team, text: object) -> None:
 
 def _subject(options: Namespace, team: Team) -> tuple[Frame, Run | None]:
     path: Path = options.path
-    if team.on_root(lambda: is_run(path) or not (path.exists() or options.box)):
-        if options.box or options.R_s or options.holds:
-            raise InputError("--box, --R_s and --holds are for a file of positions; a run has its own. Leave them out.")
+    if team.on_root(lambda: is_run(path) or not (path.exists() or options.box or options.region)):
+        if options.box or options.region or options.R_s or options.holds or options.columns or options.where:
+            raise InputError(
+                "--region, --box, --R_s, --holds, --columns and --where are for a file; a run has its own box. Leave "
+                "them out."
+            )
         run = shared_run(_opened(path, team), team)
         with team.together():
             return run[choose_frame(run, options.frame, options.time)], run
-    if not options.box or len(options.box) > options.dim:
-        raise InputError(f"{path} does not say how large its box is. Add --box L, or in 2D --box Lx Ly.")
-    box = (options.box * options.dim)[: options.dim]
-    return frame_of_data(path, box, options.R_s or min(box) / 20, options.holds, team), None
+    return frame_of_file(options, team, options.R_s, options.holds), None
 
 
 def _opened(path: Path, team: Team) -> Run:
@@ -49,7 +39,7 @@ def _opened(path: Path, team: Team) -> Run:
     return team.on_root(lambda: open_run(path))
 
 
-@_on_all_ranks
+@on_all_ranks
 def analyze(options: Namespace, team: Team) -> None:
     from twoscale_mpi.analysis import report
     from twoscale_mpi.exports.tables import write_csv
@@ -74,8 +64,9 @@ def analyze(options: Namespace, team: Team) -> None:
 
 def _in_words(found: dict[str, Any]) -> str:
     lines = {"pattern": "{pattern} at t = {time:g} (contrast {contrast:.2f})"}
-    if found["pattern"] == "homogeneous":
+    if found["spacing"] is None or found["pattern"] == "homogeneous":
         lines["peak of S(k)"] = "none that matters; the highest value is {S_peak:.3g}"
+        lines |= {"clusters": "{clusters}"} if found["clusters"] else {}
     else:
         lines = {
             "pattern": "{pattern} at t = {time:g} (contrast {contrast:.2f}; {long_share:.0%} in long clusters)",
@@ -95,16 +86,28 @@ def _in_words(found: dict[str, Any]) -> str:
             "hexagonal order",
             "{hexagonal_order:.2f} locally (random 0.36, lattice 1), {hexagonal_order_overall:.2f} overall",
         ),
+        "arrangement": (
+            "arrangement",
+            "{arrangement} (p = {arrangement_p_value:.3g}; furthest from random within {arrangement_distance:.3g})",
+        ),
+        "clark_evans": (
+            "Clark-Evans",
+            "{clark_evans:.3f} (below 1 clustered, above 1 regular; not corrected for an edge)",
+        ),
+        "mean_neighbours": ("neighbours", "{mean_neighbours:.4g} within R_s of a point"),
         "median_mobility": ("median mobility", "{median_mobility:.3g}"),
         "msd": ("mean sq. displ.", "{msd:.4g}"),
     }
     lines |= dict(line for key, line in optional.items() if found[key] is not None)
+    if found["clusters_cut"]:
+        lines["cut by the edge"] = "{clusters_cut} of the {clusters} clusters"
+    lines["space"] = "{points:,} points in {geometry}" if found["points"] else "{geometry}"
     lines["scale"] = "R_s = {R_s:g}"
     if found["states_averaged"] > 1:
         lines["S(k) is the mean"] = "of {states_averaged} states from t = {window_start:g} to {window_end:g}"
     if found["caveats"]:
         lines["note"] = "{caveats}"
-    return "\n".join(f"{name:<18}{line.format(**found)}" for name, line in lines.items())
+    return lines_of({name: line.format(**found) for name, line in lines.items()})
 
 
 def info(options: Namespace) -> int:
@@ -148,11 +151,11 @@ def info(options: Namespace) -> int:
         "written with": jobs[-1]["writer"],
         "versions": ", ".join(f"{name} {version}" for name, version in jobs[-1]["versions"].items()),
     }
-    print("\n".join(f"{name:<14}{line}" for name, line in lines.items()))
+    print(lines_of(lines, 14))
     return FINISHED
 
 
-@_on_all_ranks
+@on_all_ranks
 def plot(options: Namespace, team: Team) -> None:
     from twoscale_mpi.plots.canvas import format_of, save
     from twoscale_mpi.plots.pictures import picture
@@ -166,7 +169,7 @@ def plot(options: Namespace, team: Team) -> None:
     team.on_root(lambda: print(save(figure, path)), is_long=True)
 
 
-@_on_all_ranks
+@on_all_ranks
 def movie(options: Namespace, team: Team) -> None:
     from twoscale_mpi.plots.movie import write_movie
 
@@ -179,7 +182,7 @@ def movie(options: Namespace, team: Team) -> None:
     _print(team, path)
 
 
-@_on_all_ranks
+@on_all_ranks
 def export(options: Namespace, team: Team) -> None:
     from twoscale_mpi.exports.formats import FORMATS
 

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from twoscale_mpi.case.schema import Case, Initial, filled_in, with_file_read
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.inputs.headers import Choice, parse_where
 from twoscale_mpi.inputs.sources import ArraySource, OtherRun, as_array, check_values, is_run, open_source
 from twoscale_mpi.kinds import DENSITY, PARTICLES, kind_of
 from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.region import Region
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.frame import Frame
@@ -51,6 +53,10 @@ def start_from(given: Frame | ArrayLike, case: Case, team: Team) -> tuple[Case, 
     with team.together():
         holds = case.initial.holds if case.initial.kind == "array" else None
         if isinstance(given, Frame):
+            if isinstance(given.geometry, Region):
+                raise InputError(
+                    "start: a run's box is periodic, and this is a survey. Give its positions, within the box."
+                )
             if given.box != case.domain.box:
                 raise InputError(
                     f"start: its box is {list(given.box)}, not {list(case.domain.box)}. Set domain.L to match."
@@ -62,6 +68,10 @@ def start_from(given: Frame | ArrayLike, case: Case, team: Team) -> tuple[Case, 
     if len(set(team.gather(checksum))) > 1:
         raise InputError("start differs between the ranks. Give each the same array; seed its generator, say.")
     return case.model_copy(update={"initial": Initial(kind="array", noise=case.initial.noise)}), Start(source, checksum)
+
+
+def _choice_of(case: Case) -> Choice:
+    return Choice(case.initial.columns, parse_where(case.initial.where or ()))
 
 
 def _cells_of(case: Case) -> tuple[int, ...] | None:
@@ -80,7 +90,9 @@ def open_initial(case: Case, team: Team, start: Start | None = None) -> tuple[Ca
     source = (
         start.source
         if start
-        else open_source(path, case.domain.box, case.initial.frame, case.initial.holds, _cells_of(case), team)
+        else open_source(
+            path, case.domain.box, case.initial.frame, case.initial.holds, _cells_of(case), team, _choice_of(case)
+        )
     )
     if isinstance(source, OtherRun):
         case = filled_in(case, "initial", frame=source.number)

@@ -33,7 +33,7 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.6, 4.
 
 def draw_panels(drawers: Sequence[Callable[[Axes], object]], into: Any, size: tuple[float, float]) -> Figure:
     """Each drawer fills one panel: of a new figure, of as many axes `into`, or of the place of one."""
-    rows = 2 if len(drawers) > 2 else 1
+    rows = 2 if len(drawers) > 3 else 1
     all_axes = panels(rows, len(drawers) // rows, size)[1] if into is None else list(np.ravel(into))
     if not all(isinstance(axes, Axes) for axes in all_axes):
         raise InputError("ax must be Matplotlib axes, as `figure, ax = plt.subplots()` gives them.")

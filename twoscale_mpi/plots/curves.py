@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.observables import OBSERVABLES
 from twoscale_mpi.analysis.profile import Profile
-from twoscale_mpi.analysis.structure import Structure
+from twoscale_mpi.analysis.structure import Structure, StructurePeak
 from twoscale_mpi.case.schema import Change
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.plots.canvas import BLUE, ORANGE, RED
@@ -17,11 +17,13 @@ from twoscale_mpi.plots.canvas import BLUE, ORANGE, RED
 _MOST_CHANGES_NAMED = 6
 
 
-def draw_structure(axes: Axes, structure: Structure, label: str | None = None, colour: str = BLUE) -> None:
-    peak = structure.peak()
-    text = f"{label or 'peak'}: k = {peak.k:.4g} ± {peak.uncertainty:.2g}"
+def draw_structure(
+    axes: Axes, structure: Structure, peak: StructurePeak | None, label: str | None = None, colour: str = BLUE
+) -> None:
+    text = f"{label or 'peak'}: k = {peak.k:.4g} ± {peak.uncertainty:.2g}" if peak else "no peak"
     axes.plot(structure.k, structure.S, ".-" if len(structure.k) < 100 else "-", color=colour, label=text)
-    axes.axvspan(peak.k - peak.uncertainty, peak.k + peak.uncertainty, color=colour, alpha=0.15, linewidth=0)
+    if peak:
+        axes.axvspan(peak.k - peak.uncertainty, peak.k + peak.uncertainty, color=colour, alpha=0.15, linewidth=0)
     definition = r"|\Sigma_j\, e^{i k \cdot r_j} / N|^2" if structure.of_particles else r"|\mathrm{FT}\,\rho|"
     axes.set(xlabel="wavenumber k", ylabel=rf"$S(k) = \langle {definition} \rangle$", xlim=(0, None))
     axes.legend(frameon=False)
@@ -33,6 +35,12 @@ def draw_pair_correlation(axes: Axes, r: Floats, g: Floats, share: float) -> Non
     axes.axhline(1.0, color="grey", linewidth=0.8)
     axes.plot(r, g, color=BLUE)
     axes.set(xlabel="distance r", ylabel="pair correlation", xlim=(0, None), ylim=(0, None))
+
+
+def draw_ripley(axes: Axes, r: Floats, L: Floats) -> None:
+    axes.axhline(0.0, color="grey", linewidth=0.8)
+    axes.plot(r, L - r, color=BLUE)
+    axes.set(xlabel="distance r", ylabel="L(r) - r: above 0 is clustered", xlim=(0, None))
 
 
 def draw_profile(axes: Axes, profile: Profile | None) -> None:

@@ -41,7 +41,9 @@ def picture(
     # Imported here: every run ends with a picture of its state, which should not wait for SciPy.
     from twoscale_mpi.analysis.correlations import measure_pairs
     from twoscale_mpi.analysis.observables import OBSERVABLES
-    from twoscale_mpi.analysis.report import analyze
+    from twoscale_mpi.analysis.point_statistics import usual_radii
+    from twoscale_mpi.analysis.report import analyze, peak_of
+    from twoscale_mpi.analysis.ripley import ripley_l
     from twoscale_mpi.plots import curves
 
     series = [name for name, one in OBSERVABLES.items() if one.only in (None, frame.kind)]
@@ -52,16 +54,23 @@ def picture(
     if run is None and what in ("series", "coarsening", *series):
         raise InputError(f"one frame has no {what} to plot. Give a run, or its folder.")
     shown = {
-        "overview": ["state", *(["mobility", "median_mobility"] if run else []), "structure", "pairs", "profile"],
+        "overview": [
+            "state",
+            *(["mobility", "median_mobility"] if run else []),
+            "structure",
+            "pairs",
+            "ripley" if view.region else "profile",
+        ],
         "series": ["S_peak", "k_peak", "median_mobility", _LAST_SERIES[frame.kind]],
         "coarsening": ["clusters", "hollowness"],
     }.get(what, [what])
     drawers = {name: state(name) for name in ("state", "mobility")}
     if {"structure", "profile"} & set(shown):
         analysis = analyze(frame if run is None else run, end=frame.time)
-        drawers["structure"] = lambda axes: curves.draw_structure(axes, analysis.structure)
+        drawers["structure"] = lambda axes: curves.draw_structure(axes, analysis.structure, peak_of(analysis))
         drawers["profile"] = lambda axes: curves.draw_profile(axes, analysis.profile)
     drawers["pairs"] = lambda axes: curves.draw_pair_correlation(axes, *measure_pairs(frame))
+    drawers["ripley"] = lambda axes: curves.draw_ripley(axes, r := usual_radii(frame), ripley_l(frame, r))
     if run is not None:
         table = run.table()
         if what in ("coarsening", "clusters", "hollowness") and not np.isfinite(table.get("clusters", np.nan)).any():

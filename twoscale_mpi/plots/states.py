@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
+from numpy.typing import NDArray
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.plots.canvas import BLUE
+from twoscale_mpi.plots.canvas import BLUE, RED
+from twoscale_mpi.region import Area, Region
 from twoscale_mpi.storage.frame import Frame
 
 Limits = tuple[float, float]
@@ -22,17 +24,18 @@ _LABELS = {"density": r"density $\rho$", "mobility": "mobility $g = D / D_0$"}
 
 
 class View:
-    """A rectangle of a frame. It may reach across the periodic edges."""
+    """A rectangle of a frame. It may reach across a box's periodic edges."""
 
     def __init__(self, frame: Frame, zoom: Sequence[float] | None = None) -> None:
         self.frame, self.box = frame, np.array(frame.box)
-        dim = len(frame.box)
+        dim, self.region = len(frame.box), frame.geometry if isinstance(frame.geometry, Region) else None
+        origin = self.region.origin if self.region else np.zeros(dim)
         corners = np.array(
-            zoom if zoom is not None and len(zoom) else [edge for side in frame.box for edge in (0, side)], float
+            zoom if zoom is not None and len(zoom) else np.transpose([origin, origin + self.box]).ravel(), float
         )
         self.low, self.sides = corners[0::2], corners[1::2] - corners[0:-1:2]
         fits = len(corners) == 2 * dim and np.isfinite(corners).all()
-        if not (fits and (self.sides > 0).all() and (self.sides <= self.box * (1 + 1e-12)).all()):
+        if not (fits and (self.sides > 0).all() and (self.region or (self.sides <= self.box * (1 + 1e-12)).all())):
             raise InputError(
                 f"a zoom is {'X0 X1 Y0 Y1' if dim == 2 else 'X0 X1'}, ascending, and at most the box {list(frame.box)}."
             )
@@ -41,8 +44,10 @@ class View:
         """Chunks of the positions in view, and of their values in `column`."""
         values = self.frame.chunks(column) if column else None
         for _, positions in self.frame.chunks("positions"):
-            offsets = (positions - self.low) % self.box
-            inside = (offsets <= self.sides).all(axis=1)
+            offsets, slack = (
+                (positions - self.low, self.region.slack) if self.region else ((positions - self.low) % self.box, 0)
+            )
+            inside = ((offsets >= -slack) & (offsets <= self.sides + slack)).all(axis=1)
             yield self.low + offsets[inside], (next(values)[1] if values else np.ones(len(offsets)))[inside]
 
     def raster(self, field: str) -> tuple[Floats, list[float]]:
@@ -64,8 +69,19 @@ class View:
         counts, sums = self.frame.team.sum([counts, sums])
         extent = np.column_stack([self.low, self.low + self.sides]).ravel().tolist()
         if field == "density":
-            return counts / np.prod(self.sides / shape), extent
+            return counts / np.prod(self.sides / shape) / self._coverage(shape), extent
         return np.exp(sums / np.where(counts, counts, np.nan)), extent
+
+    def _coverage(self, shape: NDArray[Any]) -> Floats:
+        """Each pixel's share in the region; NaN where that is too little to give a density."""
+        if not self.region:
+            return np.ones(shape)
+        pixels = np.indices(shape.tolist()).reshape(len(shape), -1).T
+        places = (
+            (pixels + np.add(part, 0.5) / 3) * (self.sides / shape) + self.low for part in np.ndindex((3,) * len(shape))
+        )
+        share = np.mean([self.region.covers(some) for some in places], axis=0).reshape(shape)
+        return np.where(share > 0.4, share, np.nan)
 
     def _from_cells(self, field: str) -> tuple[Floats, list[float]]:
         grid = self.frame.shapes[field]
@@ -114,6 +130,10 @@ def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | No
     dots = _dots(view, field) if frame.kind.is_discrete and is_plane and field != "density" else None
     field = "density" if field == "state" and dots is None else field
     axes.set(xlabel="x", xlim=(view.low[0], view.low[0] + view.sides[0]), title=f"t = {frame.time:g}")
+    if view.region:
+        axes.set_title(f"{frame.edges[-1]:,} points")
+        axes.ticklabel_format(style="plain", useOffset=False)
+        axes.locator_params(nbins=5)
     if not is_plane:
         values, extent = view.raster(field)
         axes.stairs(
@@ -152,9 +172,18 @@ def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | No
         shown = np.maximum(values, _TINY).T
         image = axes.imshow(shown, origin="lower", extent=(*extent,), cmap=colours, norm=norm)  # type: ignore[arg-type]
     axes.set(ylabel="y", ylim=(view.low[1], view.low[1] + view.sides[1]), aspect="equal")
+    if isinstance(view.region, Area):
+        _draw_outline(axes, view.region)
     if field != "state":
         bar = axes.inset_axes((1.03, 0, 0.04 * max(1.0, math.sqrt(view.sides[1] / view.sides[0])), 1))
         axes.figure.colorbar(image, cax=bar, label=_LABELS[field])
+
+
+def _draw_outline(axes: Axes, region: Area) -> None:
+    for ring in region.rings:
+        axes.plot(*(ring + region.origin).T, color=RED, linewidth=1.2)
+    for limits, set_limits in ((axes.get_xlim(), axes.set_xlim), (axes.get_ylim(), axes.set_ylim)):
+        set_limits(limits[0] - 0.02 * max(region.sides), limits[1] + 0.02 * max(region.sides))
 
 
 def _dots(view: View, field: str) -> tuple[Floats, Floats] | None:

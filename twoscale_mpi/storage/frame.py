@@ -13,6 +13,7 @@ from twoscale_mpi.errors import RunError
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.kinds import kind_of
 from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.region import Region
 from twoscale_mpi.solver import Source
 from twoscale_mpi.storage.state_file import row_ranges
 
@@ -44,7 +45,7 @@ class Frame:
     Attributes:
         time: When it is.
         step: How many steps led to it.
-        box: The sides of its periodic box.
+        box: The sides of its periodic box, or of its region's bounds.
         R_s: The radius of the close neighbourhood, which sets the scale of the analysis.
 
     Example:
@@ -55,11 +56,13 @@ class Frame:
         True
     """
 
-    def __init__(self, source: Source, box: tuple[float, ...], R_s: float) -> None:
+    def __init__(self, source: Source, space: tuple[float, ...] | Region, R_s: float) -> None:
         self._source = source
         self.time: float = source.time
         self.step: int = source.step
-        self.box, self.geometry = box, PeriodicBox(box)
+        self.geometry = space if isinstance(space, Region) else PeriodicBox(space)
+        self.box = self.geometry.sides
+        self.window: Region | None = None  # of a survey that is enclosed in a periodic box, to be measured
         self.R_s = R_s  # sets the scale of the analysis
         self.shapes = source.shapes  # of the arrays that this frame has, by name
         self.kind = kind_of(self.shapes)
@@ -73,7 +76,7 @@ class Frame:
 
     @cached_property
     def positions(self) -> NDArray[np.float64]:
-        """(N, dim), within the box."""
+        """(N, dim), within the box or the region."""
         return self._whole("positions")
 
     @cached_property

@@ -98,12 +98,8 @@ def structure_functions(runs: Runs) -> Figure:
     figure, all_axes = panels(1, 2, size=(5.6, 4.2))
     for axes, solver in zip(all_axes, SOLVERS, strict=True):
         for preset in PATTERNS:
-            draw_structure(
-                axes,
-                average([one.structure for one in runs.analyses(preset, solver)]),
-                preset,
-                _COLOURS[preset],
-            )
+            mean = average([one.structure for one in runs.analyses(preset, solver)])
+            draw_structure(axes, mean, mean.peak(), preset, _COLOURS[preset])
         axes.set(title=solver, xlim=(0, 200))
     return figure
 

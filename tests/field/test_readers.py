@@ -1,0 +1,173 @@
+"""Surveys and outlines as other programs write them."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from regions import SHAPES, clumped
+from support import final_frame, small_case
+
+import twoscale_mpi as ts
+from twoscale_mpi.inputs import tables
+
+POINTS, PLOT = [[60.5, 10.0], [70.5, 20.0]], (0, 100, 0, 100)
+FRAMES = "POSITION_X,POSITION_Y,FRAME\n1,2,0\n60.5,10,3\n70.5,20,3\n"
+
+
+def read(tmp_path, text, **options):
+    (tmp_path / "points.csv").write_text(text)
+    return ts.load_frame(tmp_path / "points.csv", **{"region": PLOT} | options).positions.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("id,Northing,Easting\n1,10,60.5\n2,20,70.5\n", {}),
+        ('"x" "y"\n"1" 60.5 10\n"2" 70.5 20\n', {}),
+        ('"","x","y"\n"1",60.5,10\n"2",70.5,20\n', {}),
+        (" ,Area,X,Y,XM,YM\n1,12,60.5,10,6,1\n2,12,70.5,20,7,2\n", {}),
+        (" ,Label,X,Y\n1,,60.5,10\n2,,70.5,20\n3,Mean,65.5,15\n4,SD,7,7\n5,Min,60.5,10\n6,Max,70.5,20\n", {}),
+        ("LABEL,POSITION_X,POSITION_Y,FRAME\nLabel,X,Y,Frame\n,(micron),(micron),\nID1,60.5,10,0\nID2,70.5,20,0\n", {}),
+        ("id,species,x,y\n,,-,-\n1,Pinus palustris,60.5,10\n2,Quercus alba,70.5,20\n", {}),
+        ('WKT,name\n"POINT (60.5 10)",Max\n"POINT Z (70.5 20 3)",Min\n', {}),
+        ("tag,gx,gy,date\n1,60.5,10,2020-01-01\n2,70.5,20,2020-01-02\n", {}),
+        ("OBJECTID;POINT_X;POINT_Y\n1;60,5;10\n2;70,5;20\n", {}),
+        ("height,across,up\n3,60.5,10\n4,70.5,20\n", {"columns": ["Across", "up"]}),
+        ("height,across,up\n3,60.5,10\n4,70.5,20\n", {"columns": [2, 3]}),
+        ("10,1,60.5,7\n20,2,70.5,8\n", {"columns": [3, 1]}),
+        (FRAMES, {"where": {"frame": 3.0}}),
+        ("x,y,t\n60.5,10,1\n70.5,20,2\n", {"where": {"t": "*"}}),
+        ("x,y,kind\n60.5,10,Oak\nNA,NA,dead\n70.5,20,oak\n", {"where": {"kind": "oak"}}),
+    ],
+)
+def test_columns_are_found_by_name_and_it_says_which(tmp_path, text, options, caplog):
+    caplog.set_level("INFO")
+    assert read(tmp_path, text, **options) == read(tmp_path, text, **options, region=None, box=100) == POINTS
+    assert "read 2 rows of" in caplog.text
+    assert "x from " in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("dbh,height\n32.9,21\n53.5,28\n", {}, "its columns are dbh, height. Choose with --columns"),
+        ("tree,dbh,height\noak,32.9,21\n", {}, "--columns"),
+        ("x,y\n1,2\n", {"columns": ["a", "b"]}, "no columns are named a b"),
+        ("x,y\n1,2\n", {"columns": ["x"]}, "takes 2 name"),
+        (FRAMES, {}, "as FRAME=0, with --where"),
+        ("x,y,year\n1,2,2001\n3,4,2001\n1,2,2006\n3,4,2006\n", {}, "--where"),
+        (FRAMES, {"where": {"FRAME": 9}}, "no row meets.*0, 3"),
+        (FRAMES, {"where": {"slice": 1}}, "the file has POSITION_X"),
+        ("x,y\n1,2\n101,3\n5,-1\n", {}, r"2 of the 3 points are outside.*\(101, 3\), on line 3"),
+        ("x,y\nNA,NA\n1,2\n", {}, "line 2: x = 'NA'"),
+        ("n,kind,x,y\n1,oak,1,2\n,Average,1,2\n", {}, "line 3: a row named 'Average'"),
+        ('x,y\n"1,234",150\n', {}, "thousands or decimals"),
+        ("X,Y\n15.0013,63.0001\n15.0008,63.0004\n", {}, "look like degrees"),
+        ("lon,lat\n15.0013,63.0001\n", {"region": None, "box": 100}, "longitudes and latitudes. Give --region"),
+        ("lon,lat\n15.0013,63.0001\n", {"columns": ["lat", "lon"]}, "Give the longitude, and then"),
+        ("X,Y\n500066.4,7000016.1\n", {"region": None, "box": 100}, "--region"),
+        ("x,y\n1,2\n", {"box": 100}, "one of the two"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_the_cure(tmp_path, text, options, message):
+    with pytest.raises(ts.InputError, match=message):
+        read(tmp_path, text, **options)
+
+
+def test_thousands_separators_where_they_are_plain(tmp_path):
+    region = (5e5, 5e5 + 100, 7e6, 7e6 + 100)
+    for text in ('x,y\n"500,066.5","7,000,016"\n', "x;y\n500.066,5;7.000.016\n", "x;y\n500 066,5;7 000 016\n"):
+        assert read(tmp_path, text, region=region) == [[500066.5, 7000016]]
+
+
+def test_the_quick_and_the_careful_way_read_alike_across_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "_LINES_AT_ONCE", 7)
+    points = np.random.default_rng(0).random((50, 2)) * (0.7, 0.5)
+    rows = [f"{n},{x!r},{y!r}" for n, (x, y) in enumerate(points.tolist())]
+    (tmp_path / "start.csv").write_text("\n".join(["n,a,b", *rows[:20], "# a pause", *rows[20:]]))
+    start = {
+        "initial.kind": "file",
+        "initial.path": tmp_path / "start.csv",
+        "initial.columns": ["a", "b"],
+        "time.end": 0,
+    }
+    np.testing.assert_array_equal(final_frame(small_case(start), out=tmp_path / "run").positions, points)
+    assert ts.open_run(tmp_path / "run").case.initial.columns == ("a", "b")
+    assert final_frame(small_case(start | {"initial.where": "n=3"})).positions.tolist() == points[3:4].tolist()
+
+
+def test_degrees_become_metres(tmp_path):
+    """At 60 degrees north, a degree is 111,412 m of latitude and 55,800 m of longitude."""
+    text = "location-long,location-lat\n15,60\n15.001,60\n15,60.001\n"
+    corner, east, north = np.array(read(tmp_path, text, region=(15, 15.001, 60, 60.001)))
+    assert np.linalg.norm([east - corner, north - corner], axis=1) == pytest.approx([55.8, 111.412], rel=1e-5)
+
+
+def test_data_frames_go_by_the_same_names():
+    table = pd.DataFrame({"Northing": [10, 20, 5], "Easting": [60.5, 70.5, 5], "frame": [1, 1, 2]})
+    assert ts.load_frame(table, region=PLOT, where={"frame": 1}).positions.tolist() == POINTS
+    with pytest.raises(ts.InputError, match="several frames"):
+        ts.load_frame(table, region=PLOT)
+
+
+OUTER, HOLE, ISLAND = [(0, 0), (4, 0), (4, 4), (0, 4)], [(1, 1), (2, 1), (2, 2), (1, 2)], [(5, 0), (6, 0), (6, 2)]
+CLOSED = [[*ring, ring[0]] for ring in (OUTER, HOLE, ISLAND)]
+GEOMETRY = {"type": "MultiPolygon", "coordinates": [CLOSED[:2], CLOSED[2:]]}
+WKT = "MULTIPOLYGON (((0 0, 4 0, 4 4, 0 4, 0 0), (1 1, 2 1, 2 2, 1 2, 1 1)), ((5 0, 6 0, 6 2, 5 0)))"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y\n" + "".join(f"{x},{y}\n" for ring in CLOSED for x, y in ring),
+        "ring;Y;X\n" + "".join(f"r{n};{y};{x}\n" for n, ring in enumerate((HOLE, ISLAND, OUTER)) for x, y in ring),
+        "id,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y) in enumerate(sum(CLOSED, []))),  # noqa: RUF017
+        json.dumps(GEOMETRY),
+        json.dumps({"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": GEOMETRY}]}),
+        WKT,
+        f'WKT,name\n"{WKT.lower()}",plot (north)\n',
+    ],
+)
+def test_outlines_with_a_hole_and_two_parts(tmp_path, text):
+    (tmp_path / "outline.txt").write_text(text, encoding="utf-16")
+    assert ts.load_frame([[3, 3], [6, 1]], region=tmp_path / "outline.txt").geometry.volume == 16
+    with pytest.raises(ts.InputError, match="1 of the 2 points is outside"):
+        ts.load_frame([[3, 3], [1.5, 1.5]], region=tmp_path / "outline.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y\n0,0\n1,1\n1,0\n0,1\n", "Self-intersection"),
+        ("x,y\n0,0\n1,1\n", "fewer than three"),
+        ("x,y,ring\n0,0,1\n2,0,1\n0,2,1\n1,0,2\n3,0,2\n0,1,2\n", "overlap"),
+        ('{"type": "Point", "coordinates": [0, 0]}', "no polygon"),
+        ('{"type": "Polygon"', "not valid JSON"),
+        ("POLYGON ((0 0, 1 0, 1 1))", "not valid WKT"),
+    ],
+)
+def test_a_bad_outline_is_refused(tmp_path, text, message):
+    (tmp_path / "outline.csv").write_text(text)
+    with pytest.raises(ts.InputError, match=f"outline.csv.*{message}"):
+        ts.load_frame([[0, 0]], region=tmp_path / "outline.csv")
+
+
+def test_the_commands_take_a_region_and_draw_it_where_it_is(command, tmp_path):
+    points = clumped(SHAPES["L"]) * 100 - 1000
+    np.savetxt("plot.csv", points, delimiter=",", header="x,y", comments="")
+    np.savetxt("edge.csv", np.array(SHAPES["L"].exterior.coords) * 100 - 1000, delimiter=",")
+    found = json.loads(command("analyze", "plot.csv", "--region", "edge.csv", "--json", "--csv", "tables").stdout)
+    assert (found["points"], found["area"], found["arrangement_p_value"]) == (len(points), 6400, 0.005)
+    assert (tmp_path / "tables/ripley.csv").read_text().startswith("r,K_isotropic,K_translation,L_isotropic")
+    assert (
+        "a rectangle with x from -1000 to -900"
+        in command("analyze", "plot.csv", "--region", "-1e3", -900, -1000, -900).stdout
+    )
+    for what in ("overview", "density"):
+        command("plot", "plot.csv", "--region", "edge.csv", "--what", what)
+    (axes,) = ts.plot(ts.load_frame("plot.csv", region="edge.csv"), "state").axes
+    np.testing.assert_allclose(axes.collections[0].get_offsets(), points)
+    assert {tuple(vertex) for vertex in axes.lines[0].get_xydata()} == {
+        tuple(row) for row in np.loadtxt("edge.csv", delimiter=",")
+    }

@@ -1,0 +1,106 @@
+"""The organisms of one survey, from a table: in a periodic box, or in a region."""
+
+import logging
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from twoscale_mpi.errors import InputError
+from twoscale_mpi.inputs import columns
+from twoscale_mpi.inputs.degrees import look_like_degrees
+from twoscale_mpi.inputs.headers import Choice
+from twoscale_mpi.inputs.tables import WHERE, Rows, Table
+from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.region import Region
+
+_LABELS = re.compile(f"{columns.FRAMES.pattern}|{columns.VISITS.pattern}")
+_MOST_VISITS = 20  # a column with more values says when each organism was seen, not which survey it is of
+REGION = "--region (in Python, region=)"
+
+
+def survey_table(path: Path, dim: int, choice: Choice) -> Table:
+    return Table(path, "xy"[:dim], choice, _LABELS)
+
+
+def one_survey(table: Table) -> Iterator[Rows]:
+    """Its blocks of positions. Several frames or censuses are refused at the end."""
+    dim, seen = len(table.layout.places), [dict[float, None]() for _ in table.labels]
+    count = 0
+    for lines, values in table.blocks():
+        for labels, found in zip(values[:, dim:].T, seen, strict=True):
+            found.update(dict.fromkeys(np.unique(labels[np.isfinite(labels)])[: _MOST_VISITS + 1].tolist()))
+        count += len(lines)
+        yield Rows(lines, values[:, :dim])
+    for place, found in zip(table.labels, seen, strict=True):
+        name = table.layout.header[place]
+        is_visit = 1 < len(found) <= min(_MOST_VISITS, count / 2) and columns.plain(name) not in ("date", "time")
+        if is_visit or (len(found) > 1 and columns.FRAMES.fullmatch(columns.plain(name))):
+            raise InputError(
+                f"{table.path}: its column {name} has several values, so the rows may be of several frames or "
+                f"censuses. Choose one, as {name}={table.text_of(next(iter(found)))}, with {WHERE}; or take all with "
+                f"{name}=*."
+            )
+
+
+def in_box(table: Table, box: tuple[float, ...]) -> Iterator[Floats]:
+    if columns.has_degrees(table.layout.names):
+        raise InputError(
+            f"{table.path}: these are longitudes and latitudes. Give {REGION} in degrees, or project them."
+        )
+    for lines, places in one_survey(table):
+        check_in_box(places, box, lambda row, lines=lines: f"{table.path}, line {lines[row]}")  # type: ignore[misc]
+        yield places
+
+
+def check_in_box(places: Floats, box: tuple[float, ...], row_name: Callable[[int], str]) -> None:
+    for row, axis in np.argwhere(~((places >= 0) & (places < box)))[:1].tolist():
+        name = "xy"[axis]
+        raise InputError(
+            f"{row_name(row)}: {name} = {places[row, axis]:.15g} is outside the box, 0 <= {name} < {box[axis]:g}. "
+            f"A box is periodic, and starts at 0. For a survey, give {REGION}; or shift the points, or raise domain.L."
+        )
+
+
+def in_metres(
+    table: Table, places: Floats, region: Region, choice: Choice, log: logging.Logger
+) -> tuple[Floats, Region]:
+    """Projects longitudes and latitudes, and the region with them. Other units stay."""
+    from twoscale_mpi.inputs.outlines import projected
+
+    names = table.layout.names[-places.shape[1] :]
+    if columns.is_in_degrees(names):
+        region, places, projection = projected(region, places)
+        log.info("projected the degrees: lengths are %s", projection)
+    elif columns.has_degrees(names):
+        raise InputError(
+            f"{table.path}: x and y would be {' and '.join(names)}. Give the longitude, and then the latitude."
+        )
+    elif not choice.columns and look_like_degrees(places):
+        raise InputError(
+            f"{table.path}: {' and '.join(names)} look like degrees. If they are, name those columns longitude and "
+            f"latitude, and they will be projected. If they are lengths, confirm them with {columns.CURE}."
+        )
+    return places, region
+
+
+def check_in_region(places: Floats, region: Region, origin: object, row_name: Callable[[int], str]) -> None:
+    if len(outside := np.flatnonzero(~region.holds(places))):
+        first = ", ".join(f"{value:.10g}" for value in places[outside[0]])
+        raise InputError(
+            f"{origin}: {len(outside):,} of the {len(places):,} points {'is' if len(outside) == 1 else 'are'} outside "
+            f"the region, {region}. The first is ({first}), {row_name(int(outside[0]))}. Check the region and its "
+            "units, or delete those rows."
+        )
+
+
+def read_survey(path: Path, region: Region, choice: Choice, log: logging.Logger) -> tuple[Floats, Region]:
+    table = survey_table(path, len(region.sides), choice)
+    blocks: list[Any] = list(one_survey(table))
+    lines, places = map(np.concatenate, zip(*blocks, strict=True))
+    log.info("read %s", table.described(len(lines)))
+    places, region = in_metres(table, places, region, choice, log)
+    check_in_region(places, region, path, lambda row: f"on line {lines[row]}")
+    return places, region
