@@ -14,15 +14,15 @@ from benchmarks.timing import Table, seconds, simulation
 from benchmarks.whole_jobs import in_a_job
 
 _DATA_SETS = ("redwood", "bei", "ants", "chorley", "urkiola", "demopat")  # the last has a hole
-# Writes each pattern, its rings and spatstat's values. Its translation weights in a polygon come from pixels unless it is
-# asked for exact ones, which take so long that they are summed over the closest 3,000 pairs alone.
+# Writes each pattern, its rings and spatstat's values. In a polygon, Kest's translation weights come from pixels.
+# Exact ones take so long that they are summed over the closest 3,000 pairs alone.
 _R = """
 suppressMessages(library(spatstat))
 for (name in commandArgs(TRUE)) {
   X <- unmark(get(name)); W <- Window(X); n <- npoints(X); rings <- as.polygonal(W)$bdry
   write.csv(coords(X), paste0(name, ".csv"))
-  write.csv(do.call(rbind, lapply(seq_along(rings), function(k) data.frame(x = rings[[k]]$x, y = rings[[k]]$y, ring = k))),
-            paste0(name, "-outline.csv"))
+  vertices <- lapply(seq_along(rings), function(k) data.frame(x = rings[[k]]$x, y = rings[[k]]$y, ring = k))
+  write.csv(do.call(rbind, vertices), paste0(name, "-outline.csv"))
   far <- min(diff(W$xrange), diff(W$yrange)) / 4 * 0.999937
   r <- seq(0, far, length.out = 513); K <- Kest(X, r = r, correction = c("isotropic", "translate"))
   near <- if (is.rectangle(W)) far else min(far, sort(closepairs(X, far, FALSE)$d)[3000] * 0.999937, na.rm = TRUE)

@@ -12,6 +12,7 @@ from twoscale_mpi.analysis import clusters, hexagonal, profile, report, structur
 from twoscale_mpi.cli import main
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.studies.comparing import Comparison
+from twoscale_mpi.studies.fitting.result import Fit
 from twoscale_mpi.studies.results import SweepResults
 
 # What docs/reference.md lists of each class.
@@ -21,6 +22,7 @@ MEMBERS = {
     ts.Run: "observables table to_pandas",
     ts.Frame: "chunks has_particles positions images n_short n_long density mobility",
     Comparison: "summary",
+    Fit: "summary",
     SweepResults: "table to_pandas",
     LinearTheory: "type peaks bands growth",
     report.Analysis: "summary tables clusters profile",
@@ -36,9 +38,11 @@ PUBLIC |= {f"{owner.__name__}.{name}": vars(owner)[name] for owner, names in MEM
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    """The run and the sweep that the examples read; docs/python.md says how to make them."""
+    """The runs and the sweep that the examples read; docs/python.md says how to make them."""
     folder = tmp_path_factory.mktemp("runs")
     ts.Simulation(ts.load_case("spots", {"seed": 1, "domain.L": 0.5, "output.every": 50}), folder / "spots").run()
+    tracked = {"seed": 1, "domain.L": 0.4, "time.end": 0.8, "output.every": 0.1}
+    ts.Simulation(ts.load_case("spots", tracked), folder / "tracks").run()
     text = 'preset = "spots"\nseed = 1\ndomain.L = 0.5\noutput.times = []\n[sweep]\nmodel.g_min = [0.0, 0.9]'
     (folder / "floors.toml").write_text(text)
     assert main(["sweep", str(folder / "floors.toml"), "--out", str(folder / "floors")]) == 0

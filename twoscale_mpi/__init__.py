@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from twoscale_mpi.storage.reader import Run as Run
     from twoscale_mpi.storage.reader import open_run as open_run
     from twoscale_mpi.studies.comparing import compare as compare
+    from twoscale_mpi.studies.fitting.fit import fit as fit
     from twoscale_mpi.studies.results import open_sweep as open_sweep
 
 __version__ = "1.0.0"
@@ -54,6 +55,7 @@ _HOMES = {
     "ripley_k": "analysis.ripley",
     "ripley_l": "analysis.ripley",
     "compare": "studies.comparing",
+    "fit": "studies.fitting.fit",
     "InputError": "errors",
     "RunError": "errors",
 }

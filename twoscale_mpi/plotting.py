@@ -18,11 +18,13 @@ from twoscale_mpi.storage.layout import Layout
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
 from twoscale_mpi.studies.comparing import Comparison
 from twoscale_mpi.studies.comparison_picture import comparison_picture
+from twoscale_mpi.studies.fitting.picture import fit_picture
+from twoscale_mpi.studies.fitting.result import Fit
 from twoscale_mpi.studies.results import SweepResults, open_sweep
 
 
 def plot(
-    subject: Frame | Run | Case | SweepResults | Comparison | str | os.PathLike[str],
+    subject: Frame | Run | Case | SweepResults | Comparison | Fit | str | os.PathLike[str],
     what: str | None = None,
     ax: Any = None,
     *,
@@ -33,7 +35,7 @@ def plot(
     """Draws a picture, as `twoscale plot`, `stability --plot` and `sweep` do. Axes are in the subject's units.
 
     Args:
-        subject: A `Frame`; a `Run` or its folder; a `Case`; or what `open_sweep` or `compare` gives.
+        subject: A `Frame`; a `Run` or its folder; a `Case`; or what `open_sweep`, `compare` or `fit` gives.
         what: Of a frame or a run: "overview" (the default), "state", "density", "mobility", "structure", "pairs",
             "ripley" or "profile". Of a run also "series", "coarsening", or
             the name of an observable, such as "msd"; these mark its changes.
@@ -62,6 +64,8 @@ def plot(
         )
     if isinstance(subject, Comparison):
         return comparison_picture(subject, ax)
+    if isinstance(subject, Fit):
+        return fit_picture(subject, ax)
     if isinstance(subject, SweepResults):
         figure = sweep_diagram(subject.case, subject.axes, subject.rows, ax) if what in (None, "phases") else None
         if figure is None:

@@ -9,7 +9,19 @@ from typing import Any
 from twoscale_mpi import __version__
 from twoscale_mpi.names import PICTURES
 
-PARALLEL_COMMANDS = ("run", "sweep", "reproduce", "scaling", "doctor", "analyze", "plot", "movie", "export", "compare")
+PARALLEL_COMMANDS = (
+    "run",
+    "sweep",
+    "reproduce",
+    "scaling",
+    "doctor",
+    "analyze",
+    "plot",
+    "movie",
+    "export",
+    "compare",
+    "fit",
+)
 _CASE_HELP = "a TOML file, or a preset: spots, labyrinth, homogeneous, ring-1d"
 
 
@@ -137,6 +149,15 @@ def _add_field_commands(command: Any) -> None:
     compare.add_argument("--simulations", type=count, default=99, metavar="N", help="default: 99")
     compare.add_argument("--json", action="store_true")
     compare.add_argument("--plot", type=Path, metavar="FILE", help="the picture (default: FILE-compare.png, here)")
+
+    fit = command("fit", "field", "estimate the model's parameters from tracked animals")
+    fit.add_argument("path", type=Path, metavar="TRACKS", help="a table of id, time and position; or a run's folder")
+    _add_table(fit, "ID TIME X Y")
+    fit.add_argument("--walls", action="store_true", help="the region is an arena, with no animal outside")
+    fit.add_argument("--fix", action="append", default=[], metavar="KEY=VALUE", help="hold a parameter, as R_s=0.05")
+    fit.add_argument("--out", type=Path, metavar="CASE.toml", help="write the fitted case")
+    fit.add_argument("--json", action="store_true")
+    fit.add_argument("--plot", type=Path, metavar="FILE", help="the picture (default: TRACKS-fit.png, here)")
 
 
 def _add_frame_choice(parser: argparse.ArgumentParser, default: str) -> None:

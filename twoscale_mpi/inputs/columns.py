@@ -61,6 +61,8 @@ def by_name(header: Sequence[str], roles: Sequence[str]) -> tuple[int, ...] | No
             names[n][1:] == "m" for n in found if n != exact[0]
         ):
             return exact[0]  # ImageJ gives the centre of mass, XM, beside the centroid, X
+        if role == "time" and len({header[n] for n in found}) == 1:
+            return found[0]  # trackpy writes its index, `frame`, beside that column
         if len(found) > 1:
             listed = " and ".join(header[n] for n in found)
             raise InputError(f"several columns could be {role}: {listed}. Choose with {CURE}.")

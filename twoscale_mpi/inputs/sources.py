@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -104,8 +104,8 @@ def as_array(values: Any, name: str, choice: Choice = NO_CHOICE) -> NDArray[Any]
         )
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values. Remove those rows, or fill them.")
-    if not all(str(label).isdigit() for label in getattr(values, "columns", ())):
-        return _from_data_frame(values, name, choice)
+    if is_data_frame(values):
+        return np.column_stack(columns_of_data_frame(values, name, choice))
     refuse_choice(choice, name)
     try:
         return np.asarray(values)
@@ -113,20 +113,32 @@ def as_array(values: Any, name: str, choice: Choice = NO_CHOICE) -> NDArray[Any]
         raise InputError(f"{name} is not an array: its rows differ in length. Give positions, or a density.") from None
 
 
-def _from_data_frame(table: Any, name: str, choice: Choice) -> NDArray[Any]:
+def is_data_frame(values: Any) -> bool:
+    """With named columns."""
+    return not all(str(label).isdigit() for label in getattr(values, "columns", ()))
+
+
+def columns_of_data_frame(
+    table: Any, name: str, choice: Choice, roles: Sequence[str] | None = None
+) -> list[NDArray[Any]]:
+    """Without `roles` it is a survey, of x and y or of x alone."""
     labels = list(table.columns)
     header = list(map(str, labels))
     wanted = [columns.chosen(header, one) for one in (*(choice.where or ()), *(choice.columns or ()))]
-    places = wanted[len(choice.where or ()) :] or columns.by_name(header, "xy") or columns.by_name(header, "x")
+    places = (
+        wanted[len(choice.where or ()) :]
+        or columns.by_name(header, roles or "xy")
+        or columns.by_name(header, roles or "x")
+    )
     if not places or None in wanted or columns.has_degrees([header[place or 0] for place in places]):
         raise InputError(
-            f"{name} has the columns {', '.join(header)}. Name the positions x and y, choose them with columns=, or "
-            "give .to_numpy(). For longitudes and latitudes, save it as a CSV."
+            f"{name} has the columns {', '.join(header)}. Name them {', '.join(roles or 'xy')}, choose them with "
+            "columns=, or give .to_numpy(). For longitudes and latitudes, save it as a CSV."
         )
     kept = np.ones(len(table), bool)
     for place, value in zip(wanted, (choice.where or {}).values(), strict=False):
         kept &= value == "*" or np.asarray(table[labels[place or 0]]) == value
-    for n, label in enumerate(labels):
+    for n, label in enumerate(() if roles else labels):
         if (
             n not in wanted
             and columns.FRAMES.fullmatch(columns.plain(header[n]))
@@ -135,7 +147,7 @@ def _from_data_frame(table: Any, name: str, choice: Choice) -> NDArray[Any]:
             raise InputError(
                 f"{name}: its column {label} has several values, so several frames. Choose one with where=."
             )
-    return np.column_stack([table[labels[place or 0]] for place in places])[kept]
+    return [np.asarray(table[labels[place or 0]])[kept] for place in places]
 
 
 def open_source(

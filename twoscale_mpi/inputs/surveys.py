@@ -45,11 +45,16 @@ def one_survey(table: Table) -> Iterator[Rows]:
             )
 
 
-def in_box(table: Table, box: tuple[float, ...]) -> Iterator[Floats]:
+def refuse_degrees(table: Table) -> None:
+    """For a periodic box."""
     if columns.has_degrees(table.layout.names):
         raise InputError(
             f"{table.path}: these are longitudes and latitudes. Give {REGION} in degrees, or project them."
         )
+
+
+def in_box(table: Table, box: tuple[float, ...]) -> Iterator[Floats]:
+    refuse_degrees(table)
     for lines, places in one_survey(table):
         check_in_box(places, box, lambda row, lines=lines: f"{table.path}, line {lines[row]}")  # type: ignore[misc]
         yield places

@@ -65,8 +65,13 @@ class Table:
         skipped = [f"{self.left_out:,} other rows"] * bool(self.left_out) + ["its summary"] * bool(self.summary_rows)
         return f"{count:,} rows of {self.path}: {found}" + f"; left out {' and '.join(skipped)}" * bool(skipped)
 
-    def whole(self) -> Rows:
-        return Rows(*map(np.concatenate, zip(*self.blocks(), strict=True)))
+    def whole(self, most_rows: int) -> Rows:
+        blocks, count = [], 0
+        for block in self.blocks():
+            blocks.append(block)
+            if (count := count + len(block.lines)) > most_rows:
+                raise InputError(f"{self.path} has over {most_rows:,} rows. Give a part of it.")
+        return Rows(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def blocks(self) -> Iterator[Rows]:
         lines = itertools.dropwhile(lambda line: line[0] < self.layout.first_line, numbered_lines(self.path))

@@ -1,0 +1,228 @@
+"""`fit`, on tracks from a simulation that shares no code with it.
+
+A bound of two half-widths of a 95% interval is a false alarm once in 10,000 for each parameter.
+"""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+from support import PROGRAM, execute, small_case
+from tracking import DT, TRUTH, simulate
+
+import twoscale_mpi as ts
+from twoscale_mpi.inputs.headers import Choice
+from twoscale_mpi.inputs.tracks import read_tracks
+from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.studies.fitting.steps import Steps
+
+SMALL = {"count": 400, "frames": 40, "warm_up": 30}
+RADII = {name: TRUTH[name] for name in ("R_s", "R_l")}
+
+
+@pytest.fixture(scope="module")
+def arena():
+    rows, space = simulate(1, edges="walls", **SMALL)
+    return rows, space, ts.fit(rows, **space, fix=RADII)
+
+
+def values(found):
+    return {name: one.value for name, one in found.parameters.items()}
+
+
+def assert_near_the_truth(found, truth=TRUTH, widest=0.5):
+    for name, (value, low, high, _) in ((name, found.parameters[name]) for name in truth):
+        assert abs(value - truth[name]) <= high - low <= widest * truth[name], name
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"edges": "periodic"},
+        {"edges": "open", "lengths": "exponential", "count": 800},
+        {"edges": "walls", "lengths": "resting and wild", "count": 800},
+        {"edges": "periodic", "dim": 1},
+    ],
+    ids=str,
+)
+def test_all_six_parameters_are_found(how):
+    rows, space = simulate(2, **SMALL | how)
+    found = ts.fit(rows, **space)
+    assert (found.scales, found.warnings) == (2, [])
+    assert_near_the_truth(found, widest=0.9)
+    assert {name: values(found)[name] for name in RADII} == pytest.approx(RADII, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lengths", ["gaussian", "exponential"])
+@pytest.mark.parametrize("edges", ["periodic", "open", "walls"])
+def test_2000_animals_give_the_radii_to_2_percent_and_the_rest_to_10(edges, lengths):
+    """The least sure, `a` in an open view, has a standard error of 3%: 1 false alarm in 1,000."""
+    rows, space = simulate(11, edges=edges, lengths=lengths)
+    for name, value in values(ts.fit(rows, **space)).items():
+        assert value == pytest.approx(TRUTH[name], rel=0.02 if name in RADII else 0.1), name
+
+
+@pytest.mark.parametrize("edges", ["periodic", "open"])
+def test_neighbours_are_those_of_brute_force_and_none_is_out_of_view(edges):
+    rows, space = simulate(3, count=150, frames=4, edges=edges, warm_up=0)
+    tracks = read_tracks(rows, space.get("box"), space.get("region"), False, Choice(None, None))
+    steps, radii, side = Steps(tracks, False, Team()), np.array([0.4, 1.1]), tracks.geometry.sides[0]
+    for n, (row, counts) in enumerate(zip(steps.rows, steps.neighbours(radii).T, strict=True)):
+        gaps = np.abs(tracks.places[tracks.frames == tracks.frames[row]] - tracks.places[row])
+        distances = cdist([[0, 0]], np.minimum(gaps, side - gaps) if edges == "periodic" else gaps)
+        assert counts.tolist() == [(distances <= radius).sum() for radius in radii]
+        in_view = edges == "periodic" or min(*tracks.places[row], *(side - tracks.places[row])) >= 1.1
+        assert (n < steps.usable(1.1)) == in_view
+
+
+def test_no_interaction_and_one_scale_are_told_as_such():
+    """False alarms: 1 in 100 for each of the two."""
+    rows, space = simulate(4, **SMALL, a=10, b=0, c=0)
+    free = ts.fit(rows, **space)
+    assert free.scales == 0
+    assert_near_the_truth(free, {"D0": TRUTH["D0"]})
+    assert [name for name, value in values(free).items() if value is not None] == ["D0"]
+    assert "no interaction" in free.parameters["R_s"].note
+    rows, space = simulate(5, **SMALL, a=1.2, b=0.2, c=0)
+    single = ts.fit(rows, **space)
+    assert (single.scales, values(single)["c"], values(single)["R_l"], single.case.model.c) == (1, None, None, 0)
+    assert_near_the_truth(single, {"b": 0.2, "R_s": TRUTH["R_s"]})
+
+
+def test_D0_is_not_given_if_no_animal_nears_its_full_mobility():
+    rows, space = simulate(6, **SMALL, a=-1.5, b=0.2, c=0.1, D0=1000)
+    found = ts.fit(rows, **space, fix=RADII)
+    assert (values(found)["D0"], values(found)["a"]) == (None, None)
+    assert_near_the_truth(found, {"b": 0.2})
+
+
+def test_noise_and_pixels_are_measured_and_bend_nothing(arena):
+    rows, space, clean = arena
+    deviation, side = 0.008, space["region"][1]
+    noisy = np.clip(rows[:, 2:] + np.random.default_rng(0).normal(0, deviation, (len(rows), 2)), 0, side)
+    found = ts.fit(np.column_stack([rows[:, :2], noisy]), **space, fix=RADII)
+    assert found.summary()["noise"] == pytest.approx(deviation, rel=0.1)
+    assert values(found) == pytest.approx(values(clean), rel=0.1)
+    found = ts.fit(np.column_stack([rows[:, :2], rows[:, 2:] // 0.02 * 0.02]), **space, fix=RADII)
+    assert found.summary()["resolution"] == pytest.approx(0.02)
+    assert values(found) == pytest.approx(values(clean), rel=0.1)
+
+
+def test_frames_far_apart_are_noticed_and_allowed_for():
+    rows, space = simulate(7, count=600, frames=25, every=10, warm_up=30)
+    found = ts.fit(rows, **space, fix=RADII)
+    assert found.summary()["frames_too_far_apart"]
+    assert "frames are far apart" in found.warnings[0]
+    assert found.parameters["D0"].low < TRUTH["D0"] < found.parameters["D0"].high
+
+
+def test_order_units_and_origin_change_only_the_units(arena):
+    rows, space, clean = arena
+    length, time, origin = 250.0, 3600.0, 5e6
+    moved = np.random.default_rng(0).permutation(rows) * [7, time, length, length] + [3, 1.7e9, origin, origin]
+    region = np.array(space["region"]) * length + origin
+    found = ts.fit(moved, region=region, walls=True, fix={name: R * length for name, R in RADII.items()})
+    units = [length**2 / time, 1, length**2, length**2, length, length]
+    assert list(values(found).values()) == pytest.approx(np.multiply(list(values(clean).values()), units), rel=1e-3)
+
+
+def test_gaps_uneven_times_and_broken_tracks(arena):
+    rows, space, _ = arena
+    random, frames = np.random.default_rng(0), np.rint(rows[:, 1] / DT)
+    kept = (random.random(len(rows)) > 0.02) & (frames % 13 != 5)
+    ids = rows[:, 0] + 1000 * (frames > random.integers(0, 40, 400)[rows[:, 0].astype(int)])
+    found = ts.fit(np.column_stack([ids, rows[:, 1:]])[kept], **space, fix=RADII)
+    assert "were interpolated" in found.warnings[-1]
+    assert_near_the_truth(found)
+
+
+def test_a_fixed_value_is_held(arena):
+    rows, space, clean = arena
+    found = ts.fit(rows, **space, fix=RADII | {"D0": 0.4, "c": 0.36, "noise": 0})
+    assert (found.parameters["D0"], found.case.model.c) == ((0.4, 0.4, 0.4, "fixed"), 0.36)
+    assert_near_the_truth(found)
+    assert np.ptp(found.parameters["a"][1:3]) < np.ptp(clean.parameters["a"][1:3])
+
+
+def as_trackpy(table):
+    named = table.rename(columns={"id": "particle", "t": "frame"}).assign(mass=7.0, size=2.1)
+    return named[["y", "x", "mass", "size", "frame", "particle"]].to_csv()
+
+
+def as_trackmate(table):
+    head = "LABEL,ID,TRACK_ID,QUALITY,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME\n"
+    head += "Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame\n" * 2 + ",,,(quality),(µm),(µm),(µm),(sec),\n"
+    rows = enumerate(table.itertuples(index=False))
+    return head + "".join(f"ID{n},{n},{i:.0f},1.0,{x},{y},0.0,{t},{t / DT:.0f}\n" for n, (i, t, x, y) in rows)
+
+
+def as_a_spreadsheet(table):
+    return table.assign(id=[f"mussel {i:.0f}" for i in table["id"]]).to_csv(index=False, sep=";", decimal=",")
+
+
+@pytest.mark.parametrize("written", [as_trackpy, as_trackmate, as_a_spreadsheet, None])
+def test_tables_as_trackers_write_them(arena, written, tmp_path):
+    rows, space, clean = arena
+    given = pd.DataFrame(rows, columns=["id", "t", "x", "y"])
+    if written:
+        (tmp_path / "tracks.csv").write_text(written(given))
+        given = tmp_path / "tracks.csv"
+    assert values(ts.fit(given, **space, fix=RADII)) == pytest.approx(values(clean), rel=1e-6)
+
+
+def test_a_run_gives_back_its_case(tmp_path):
+    case = small_case({"seed": 1, "time.dt": 0.1, "time.end": 1.0, "output.every": 0.1})
+    ts.Simulation(case, tmp_path / "run").run()
+    assert_near_the_truth(ts.fit(tmp_path / "run"), {name: getattr(case.model, name) for name in TRUTH}, widest=0.9)
+
+
+def test_the_command_on_any_number_of_ranks_writes_a_case_that_runs(arena, command, tmp_path):
+    rows, space, _ = arena
+    np.savetxt("tracks.csv", rows, "%.17g", ",", header="id,t,x,y", comments="")
+    words = ["fit", "tracks.csv", "--region", *space["region"], "--walls", "--out", "fitted.toml"]
+    shared = execute([*PROGRAM, *words, "--json"], 3, cwd=tmp_path)
+    assert "stages of the fit" in shared.stderr
+    said, case = command(*words).stdout, ts.load_case("fitted.toml")
+    assert all(text in said for text in ("two (evidence", "95%", "linear theory"))
+    for name, one in json.loads(shared.stdout)["parameters"].items():
+        assert one["low"] < one["value"] == pytest.approx(getattr(case.model, name), rel=1e-5)
+    assert (case.population, case.domain.box) == (400, pytest.approx([space["region"][1]] * 2))
+    assert (tmp_path / "tracks-fit.png").stat().st_size > 10_000
+    command("run", "fitted.toml")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda rows: np.vstack([rows, rows[405]]), "id 5 is twice in the frame at t = 0.02: line 407 and line 16002"),
+        (lambda rows: rows[:400], "a single frame"),
+        (lambda rows: np.column_stack([rows[:, :2], np.tile(rows[:400, 2:], (40, 1))]), "no animal ever moves"),
+        (lambda rows: rows + 50 * np.outer(np.arange(len(rows)) == 8, [0, 0, 1, 0]), "outside.*line 10"),
+        (lambda rows: np.column_stack([np.arange(len(rows)), rows[:, 1:]]), "no id is in two frames"),
+        (lambda rows: rows[(rows[:, 0] < 5) & (rows[:, 1] < 0.1)], "a fit needs 100"),
+        (lambda rows: rows + np.outer(rows[:, 0], [0, DT / 400, 0, 0]), "not seen at the same times"),
+    ],
+)
+def test_bad_tracks_are_refused_with_the_cause(arena, spoil, message, tmp_path):
+    np.savetxt(tmp_path / "tracks.csv", spoil(arena[0]), "%.17g", ",", header="id,t,x,y", comments="")
+    with pytest.raises(ts.InputError, match=message):
+        ts.fit(tmp_path / "tracks.csv", **arena[1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"fix": {"speed": 1}}, "Choose from D0"),
+        ({"fix": {"D0": -1}}, "above 0"),
+        ({"fix": {"R_s": 2, "R_l": 1}}, "below R_l"),
+        ({"fix": {"R_l": 40}}, "too large"),
+        ({"region": None, "box": 9}, "walls need"),
+        ({"box": 9}, "one of the two"),
+    ],
+)
+def test_bad_arguments_are_refused_with_the_cure(arena, arguments, message):
+    with pytest.raises(ts.InputError, match=message):
+        ts.fit(arena[0], **arena[1] | arguments)
