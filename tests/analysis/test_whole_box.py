@@ -40,11 +40,15 @@ def test_a_planted_wave_is_found_at_its_own_wavenumber(box, numbers):
 
 
 def test_a_broad_peak_on_a_long_line_is_not_its_luckiest_mode():
-    """The peak is a Gaussian of width 5 about k = 50. False alarms: none in 200 draws."""
-    k, random = np.arange(8193) * 2 * np.pi / 200, np.random.default_rng(0)
-    line = np.fft.irfft(np.exp(-((k - 50) ** 2) / 100) * (random.normal(size=8193) + 1j * random.normal(size=8193)))
-    peak = ts.structure_function(frame_of((200.0,), density=1 + line)).peak()
-    assert abs(peak.k - 50) < 4 * peak.uncertainty < 1.2
+    """The peak is a Gaussian of width 5 about k = 50. Errors are 0.8 of their uncertainty: 1 false alarm in 10,000."""
+    k, random, errors = np.arange(8193) * 2 * np.pi / 200, np.random.default_rng(0), []
+    for _ in range(20):
+        line = np.fft.irfft(np.exp(-((k - 50) ** 2) / 100) * ([1, 1j] @ random.normal(size=(2, 8193))))
+        peak = ts.structure_function(frame_of((200.0,), density=1 + line)).peak()
+        errors.append((peak.k - 50, peak.uncertainty))
+    error, uncertainty = np.transpose(errors)
+    assert 0.35 < np.sqrt(np.mean((error / uncertainty) ** 2)) < 1.45
+    assert np.median(uncertainty) < 0.8
 
 
 def test_planted_clusters_are_all_found_far_past_a_corner():

@@ -18,6 +18,7 @@ from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage.frame import Frame, grid_of
 
+_MANY_SHELLS, _FURTHER_BLURS, _REDRAWS = 20, 8, 24
 _MODES_FOR_A_PEAK, _MOST_BLUR = 48, 0.05
 
 
@@ -121,15 +122,8 @@ def shells_of(structure: Structure) -> Shells:
 def peak_around(structure: Structure, top: int, coarseness: float | None = None) -> StructurePeak:
     """With `coarseness`, the resolution over the shells' width, it is a survey's, and may lie on a slope."""
     modes, power, amplitude, k_weighted = shells_of(structure)
-    steady, low, high = blurred(power, modes), top, top
-    while low > (0.7 * top if coarseness else 0) and steady[low] >= steady[top] / 4:
-        low -= 1
-    while (
-        high < (min(1.4 * top + 1, len(power) - 1) if coarseness else len(power) - 1)
-        and steady[high] >= steady[top] / 4
-    ):
-        high += 1
-    near = slice(low, high + 1)
+    steady = blurred(power, modes)
+    near = _shells_about(top, steady, bool(coarseness))
     weights, height = power[near] * modes[near], power if structure.of_particles else amplitude
     if not weights.sum() > 0:
         return StructurePeak(structure.width, float(structure.k[-1]), 1)
@@ -137,10 +131,31 @@ def peak_around(structure: Structure, top: int, coarseness: float | None = None)
     k = float(weights @ k_weighted[near])
     # Each independent mode's power is exponentially distributed, so its deviation equals its mean.
     variance: Any = np.sum(weights**2 * (k_weighted[near] - k) ** 2 / np.maximum(modes[near] / 2, 1))
-    if high == len(power) - 1:  # S never falls away: there is no peak, and k could be anywhere
+    if len(weights) > _MANY_SHELLS and not coarseness:
+        some = slice(2 * near.stop)
+        variance = max(variance, _variance_by_redrawing(steady[some], modes[some], k_weighted[some]))
+    if near.stop == len(power):  # S never falls away: there is no peak, and k could be anywhere
         variance = weights @ (k_weighted[near] - k) ** 2
     uncertainty = (coarseness or 1.0) * math.sqrt(variance + structure.width**2 / 12)
-    return StructurePeak(k, uncertainty, low + int(height[near].argmax()))
+    return StructurePeak(k, uncertainty, near.start + int(height[near].argmax()))
+
+
+def _shells_about(top: int, steady: Floats, is_on_a_slope: bool) -> slice:
+    first, last = (0.7 * top, min(1.4 * top + 1, len(steady) - 1)) if is_on_a_slope else (0, len(steady) - 1)
+    n, is_weak = np.arange(len(steady)), ~(steady >= steady[top] / 4)
+    return slice(int(n[(n <= top) & (is_weak | (n <= first))][-1]), int(n[(n >= top) & (is_weak | (n >= last))][0]) + 1)
+
+
+def _variance_by_redrawing(steady: Floats, modes: NDArray[np.int64], k: Floats) -> float:
+    """Among many thin shells, chance also decides where the peak is cut off."""
+    random, pairs, means = np.random.default_rng(0), np.maximum(modes / 2, 1), []
+    for _ in range(_FURTHER_BLURS):  # or the draws would have this one's noise on top of their own
+        steady = blurred(steady, modes)
+    for _ in range(_REDRAWS):
+        power = steady * random.gamma(pairs) / pairs
+        near = _shells_about(int((again := blurred(power, modes)).argmax()), again, False)
+        means.append(np.average(k[near], weights=power[near] * modes[near]))
+    return float(np.var(means, ddof=1))
 
 
 def blurred(values: Floats, modes: NDArray[np.int64]) -> Floats:

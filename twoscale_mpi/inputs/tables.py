@@ -4,6 +4,7 @@ import datetime
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -181,7 +182,7 @@ class Table:
             return math.nan
         if NUMBER.fullmatch(text) and len(text) < 16:
             return as_number(text)
-        return self._codes.setdefault(text, -1e15 - len(self._codes))
+        return self._codes.setdefault(unicodedata.normalize("NFKC", text), -1e15 - len(self._codes))
 
     def _number(self, role: str, text: str, number: int) -> float:
         if not math.isfinite(value := as_number(text)):

@@ -101,7 +101,10 @@ class Likelihood:
         if len(self.free):
             information = self.steps.team.sum((slopes * (terms.residuals < MOST_RATIO - 1)) @ slopes.T)
             information += np.diag(1e-12 * np.diag(information) + 1e-30)
-            found[self.free] = np.linalg.solve(information, self.by_group(slopes * terms.residuals))
+            inverse = np.linalg.inv(information)
+            # A group pulls the fit towards itself, and so hides this share of its own scatter.
+            leverage = np.minimum(self.by_group(((inverse @ slopes) * slopes).sum(axis=0)), 0.5)
+            found[self.free] = inverse @ self.by_group(slopes * terms.residuals) / (1 - leverage)
         return found
 
     def dispersion(self, terms: Terms) -> float:
