@@ -10,6 +10,7 @@ from support import assert_same_frame, assert_same_run, final_frame, small_case
 import twoscale_mpi as ts
 from twoscale_mpi.continuum.backward.gmres import Gmres
 from twoscale_mpi.continuum.integrators import legendre
+from twoscale_mpi.model.stability import fastest_in_box
 from twoscale_mpi.parallel import memory
 
 BARE = {"solver": "continuum", "output.every": None, "output.times": []}
@@ -148,3 +149,19 @@ def test_a_very_long_run_saves_by_decades_and_records_its_clusters(tmp_path):
     run = ts.open_run(tmp_path)
     np.testing.assert_allclose(run.times[1:], np.geomspace(1, 1e12, 25))
     assert run.observables["clusters"][-1] == len(ts.find_clusters(run[-1])) > 0
+
+
+@pytest.mark.parametrize(("side", "warnings"), [(0.5, 1), (0.25, 0)])
+def test_a_state_that_stays_uniform_though_a_wave_of_its_box_is_unstable_is_pointed_out(side, warnings, caplog):
+    settings = {"solver": "continuum", "seed": 1, "domain.dim": 1, "domain.L": side, "time.end": 1e30, "model.c": 0}
+    change = {"model.b": 0, "change": [{"time": 1e12, "model.b": 5.2e-5}]}
+    assert final_frame(ts.load_case("spots", settings | change)).density.std() < 1e-6
+    assert caplog.text.count("uniform to round-off") == warnings
+
+
+@pytest.mark.parametrize("box", [(0.1,), (0.31,), (0.2, 0.2), (0.27, 1.9), (3.0, 0.2)])
+@pytest.mark.parametrize("preset", ["homogeneous", "spots", "labyrinth"])
+def test_the_fastest_wave_of_a_box_is_the_fastest_of_all_its_waves(preset, box):
+    theory = ts.linear_theory(ts.load_case(preset, {"domain.dim": len(box)}))
+    k = 2 * np.pi * np.linalg.norm(np.indices([300] * len(box)).reshape(len(box), -1).T / box, axis=1)
+    assert fastest_in_box(theory, box) == pytest.approx(theory.growth(k).max())

@@ -4,6 +4,7 @@ A bound of two half-widths of a 95% interval is a false alarm once in 10,000 for
 """
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -139,6 +140,42 @@ def test_gaps_uneven_times_and_broken_tracks(arena):
     assert_near_the_truth(found)
 
 
+def test_swapped_ids_and_a_break_in_the_recording_are_left_out(arena):
+    rows, space, clean = arena
+    spoilt, random = rows.reshape(40, 400, 4).copy(), np.random.default_rng(0)
+    for frame in range(1, 40):
+        pair = random.choice(400, 2, replace=False)
+        spoilt[frame:, pair, 0] = spoilt[frame:, pair[::-1], 0]
+    spoilt[20:, :, 1] += 100
+    found = ts.fit(spoilt.reshape(-1, 4), **space, fix=RADII)
+    assert "wrong links" in found.warnings[0]
+    assert values(found) == pytest.approx(values(clean), rel=0.05)
+
+
+@pytest.mark.parametrize(("memory", "words"), [(1.0, "keep a heading"), (-0.5, "--fix noise=0.0[67]")])
+def test_steps_that_remember_the_last_are_pointed_out(memory, words):
+    kicks = np.random.default_rng(0).normal(0, 0.1, (21, 200, 2))
+    places = (np.random.default_rng(1).random((200, 2)) * 6 + np.cumsum(kicks[1:] + memory * kicks[:-1], axis=0)) % 6
+    frames, ids = np.indices((20, 200))
+    (warning,) = ts.fit(np.dstack([ids, frames, places]).reshape(-1, 4), 6, fix={"b": 0, "c": 0}).warnings
+    assert re.search(words, warning)
+
+
+def test_trials_are_not_pooled(arena, tmp_path):
+    rows, space, _ = arena
+    pd.DataFrame(rows, columns=["id", "t", "x", "y"]).assign(Trial=rows[:, 0] % 2).to_csv(tmp_path / "tracks.csv")
+    with pytest.raises(ts.InputError, match="Trial=0, with --where"):
+        ts.fit(tmp_path / "tracks.csv", **space)
+    assert ts.fit(tmp_path / "tracks.csv", **space, where={"trial": 1}, fix=RADII).summary()["animals"] == 200
+
+
+def test_a_sign_that_is_not_the_papers_is_pointed_out():
+    rows, space = simulate(8, **SMALL, a=2.0, b=0.2, c=-0.2)
+    found = ts.fit(rows, **space, fix=RADII)
+    assert values(found)["c"] < 0
+    assert "c is negative" in found.warnings[0]
+
+
 def test_a_fixed_value_is_held(arena):
     rows, space, clean = arena
     found = ts.fit(rows, **space, fix=RADII | {"D0": 0.4, "c": 0.36, "noise": 0})
@@ -220,6 +257,7 @@ def test_bad_tracks_are_refused_with_the_cause(arena, spoil, message, tmp_path):
         ({"fix": {"R_s": 2, "R_l": 1}}, "below R_l"),
         ({"fix": {"R_l": 40}}, "too large"),
         ({"region": None, "box": 9}, "walls need"),
+        ({"region": None, "walls": False, "box": 80**0.5}, "not periodic"),
         ({"box": 9}, "one of the two"),
     ],
 )

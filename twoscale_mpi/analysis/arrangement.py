@@ -8,6 +8,7 @@ import numpy as np
 
 from twoscale_mpi.analysis.envelopes import LEVEL, global_envelope
 from twoscale_mpi.analysis.pairs import pairs_among
+from twoscale_mpi.analysis.rounding import rounding_of
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats
@@ -36,7 +37,9 @@ def arrangement_of(positions: Floats, geometry: Region | PeriodicBox) -> Arrange
     observed = pairs_among(positions, geometry, radii)
     random = np.random.default_rng(zlib.crc32(observed.data))  # repeatable, but not the same draws for every survey
     draws = next((draws for draws in _DRAWS if draws * count <= _POINTS_IN_ALL_DRAWS), _DRAWS[-1])
-    curves = np.sqrt([observed, *(pairs_among(geometry.scatter(count, random), geometry, radii) for _ in range(draws))])
+    rounded = rounding_of(positions, geometry)
+    drawn = (rounded(geometry.scatter(count, random), geometry) for _ in range(draws))
+    curves = np.sqrt([observed, *(pairs_among(points, geometry, radii) for points in drawn)])
     p_value, scores, *_ = global_envelope(curves[0], curves[1:], LEAST_SPREAD)
     where = int(np.abs(scores).argmax())
     label = "random" if p_value > LEVEL else "clustered" if scores[where] > 0 else "regular"

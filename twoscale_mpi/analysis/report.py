@@ -20,6 +20,7 @@ from twoscale_mpi.analysis.observables import recorded_structure
 from twoscale_mpi.analysis.pattern import LOOP_IN_SPACINGS, Pattern, classify
 from twoscale_mpi.analysis.peaks import true_peak
 from twoscale_mpi.analysis.profile import Profile, profile_of
+from twoscale_mpi.analysis.rounding import rounding_of
 from twoscale_mpi.analysis.structure import Structure, StructurePeak, average, modes_of_frame, structure_function
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.parallel.team import Team
@@ -59,7 +60,16 @@ class Analysis:
 
     @cached_property
     def _peak(self) -> StructurePeak | None:
-        return true_peak(self.structure, self._boxed) if self._is_survey else self.structure.peak()
+        if not self._is_survey:
+            return self.structure.peak()
+        peak = true_peak(self.structure, self._boxed)
+        return None if peak and self._point_statistics["arrangement"] == "random" and self._is_of_a_grid(peak) else peak
+
+    def _is_of_a_grid(self, peak: StructurePeak) -> bool:
+        whole = shared(self.frame, Team())
+        return peak.spacing < 1.1 * self.frame.team.on_root(
+            lambda: rounding_of(whole.positions, whole.geometry).steps.max()
+        )
 
     @cached_property
     def _shapes(self) -> tuple[Pattern, Profile | None, float]:
@@ -93,6 +103,8 @@ class Analysis:
     def _caveats(self) -> Iterator[str]:
         """Where the box's size or shape, or the number of points, bends a result."""
         frame, (pattern, _, scale) = self.frame, self._shapes
+        if self._point_statistics["arrangement"]:
+            yield from frame.team.on_root(lambda: point_statistics.caveats(shared(frame, Team())))
         if self._peak is None:
             yield "S(k) has no peak, so there is no spacing."
         if pattern.clusters and pattern.clusters.is_cut.any():
@@ -101,7 +113,8 @@ class Analysis:
             yield f"The box is large and all but empty, so S(k) ends at k = {self.structure.k[-1]:.3g}."
         if scale > frame.R_s:
             yield f"Clusters were found as if R_s were {scale:.3g}, since the box is large and all but empty."
-        across = min(frame.box) / self._peak.spacing if self._peak and len(pattern.clusters or ()) > 1 else math.inf
+        repeats = len(pattern.clusters or ()) > 1 or pattern.label == "labyrinth"
+        across = min(frame.box) / self._peak.spacing if self._peak and repeats else math.inf
         if self._boxed.window and across < 2 * LOOP_IN_SPACINGS:
             yield "The region is less than six spacings across, so cut stripes can pass for spots."
         elif across < LOOP_IN_SPACINGS:

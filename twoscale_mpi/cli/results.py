@@ -63,13 +63,14 @@ def analyze(options: Namespace, team: Team) -> None:
 
 
 def _in_words(found: dict[str, Any]) -> str:
-    lines = {"pattern": "{pattern} at t = {time:g} (contrast {contrast:.2f})"}
+    label = "{pattern}" if found["arrangement"] else "{pattern} at t = {time:g}"  # a survey has no time
+    lines = {"pattern": label + " (contrast {contrast:.2f})"}
     if found["spacing"] is None or found["pattern"] == "homogeneous":
         lines["peak of S(k)"] = "none that matters; the highest value is {S_peak:.3g}"
         lines |= {"clusters": "{clusters}"} if found["clusters"] else {}
     else:
         lines = {
-            "pattern": "{pattern} at t = {time:g} (contrast {contrast:.2f}; {long_share:.0%} in long clusters)",
+            "pattern": label + " (contrast {contrast:.2f}; {long_share:.0%} in long clusters)",
             "peak of S(k)": "k = {k_peak:.4g} +- {k_peak_uncertainty:.2g}; shell {strongest_shell}, S = {S_peak:.3g}",
             "spacing": "{spacing:.4g} +- {spacing_uncertainty:.2g}",
         }

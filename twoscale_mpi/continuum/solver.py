@@ -44,6 +44,7 @@ class ContinuumSolver:
         if case.initial.noise is None:
             case = filled_in(case, "initial", noise=0.01 if case.initial.kind == "uniform" else 0.0)
         case, method = integrator_of(case).plan(case, log)
+        method += ", through pfft" * (settings.transform == "pfft")
 
         rows, columns = as_rows(case.grid)
         working = min(ranks, usable_ranks((rows, columns)))

@@ -12,36 +12,48 @@ from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs import columns
 from twoscale_mpi.inputs.degrees import look_like_degrees
 from twoscale_mpi.inputs.headers import Choice
-from twoscale_mpi.inputs.tables import WHERE, Rows, Table
+from twoscale_mpi.inputs.tables import Rows, Table
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.region import Region
 
-_LABELS = re.compile(f"{columns.FRAMES.pattern}|{columns.VISITS.pattern}")
+_LABELS = re.compile(f"{columns.FRAMES.pattern}|{columns.VISITS.pattern}|{columns.OCCASIONS.pattern}")
 _MOST_VISITS = 20  # a column with more values says when each organism was seen, not which survey it is of
+_MOST_LABELS = 10**6
 REGION = "--region (in Python, region=)"
 
 
 def survey_table(path: Path, dim: int, choice: Choice) -> Table:
-    return Table(path, "xy"[:dim], choice, _LABELS)
+    table = Table(path, "xy"[:dim], choice, _LABELS)
+    if any(columns.OCCASIONS.fullmatch(columns.plain(table.layout.header[place])) for place in table.labels):
+        return Table(path, "xy"[:dim], choice, re.compile(f"{_LABELS.pattern}|{columns.TAGS.pattern}"))
+    return table
 
 
 def one_survey(table: Table) -> Iterator[Rows]:
     """Its blocks of positions. Several frames or censuses are refused at the end."""
-    dim, seen = len(table.layout.places), [dict[float, None]() for _ in table.labels]
-    count = 0
+    dim, seen, count = len(table.layout.places), [set[float]() for _ in table.labels], 0
     for lines, values in table.blocks():
         for labels, found in zip(values[:, dim:].T, seen, strict=True):
-            found.update(dict.fromkeys(np.unique(labels[np.isfinite(labels)])[: _MOST_VISITS + 1].tolist()))
+            found.update(labels[np.isfinite(labels)].tolist() if len(found) <= _MOST_LABELS else ())
         count += len(lines)
         yield Rows(lines, values[:, :dim])
-    for place, found in zip(table.labels, seen, strict=True):
-        name = table.layout.header[place]
-        is_visit = 1 < len(found) <= min(_MOST_VISITS, count / 2) and columns.plain(name) not in ("date", "time")
-        if is_visit or (len(found) > 1 and columns.FRAMES.fullmatch(columns.plain(name))):
+    labelled = {table.layout.header[place]: found for place, found in zip(table.labels, seen, strict=True)}
+    tags = [len(found) for name, found in labelled.items() if columns.TAGS.fullmatch(columns.plain(name))]
+    do_tags_recur = any(_MOST_VISITS < number <= min(0.75 * count, _MOST_LABELS) for number in tags)
+    for name, found in labelled.items():
+        plain, are_few = columns.plain(name), 1 < len(found) <= min(_MOST_VISITS, count / 2)
+        is_occasion = are_few and columns.OCCASIONS.fullmatch(plain)
+        is_visit = (are_few and columns.VISITS.fullmatch(plain)) or (is_occasion and do_tags_recur)
+        if is_visit or (len(found) > 1 and columns.FRAMES.fullmatch(plain)):
             raise InputError(
                 f"{table.path}: its column {name} has several values, so the rows may be of several frames or "
-                f"censuses. Choose one, as {name}={table.text_of(next(iter(found)))}, with {WHERE}; or take all with "
-                f"{name}=*."
+                f"censuses. {table.how_to_choose(name, min(found, key=abs))}"
+            )
+        if is_occasion:
+            cure = table.how_to_choose(name, min(found, key=abs))
+            Team().log.warning(
+                "%s: the rows of %d values of %s count as one survey. %s", table.path, len(found), name, cure
             )
 
 

@@ -49,6 +49,7 @@ class Table:
         ]
         self._width = len(layout.header) or (math.inf if choice.columns else max(layout.places) + 1)
         self._codes: dict[str, float] = {}
+        self._has_clock_times = False
         self.left_out = self.summary_rows = 0
 
     def _filtered(self, name: str) -> int:
@@ -60,9 +61,13 @@ class Table:
     def text_of(self, value: float) -> str:
         return next((text for text, code in self._codes.items() if code == value), f"{value:.15g}")
 
+    def how_to_choose(self, name: str, value: float) -> str:
+        return f"Choose one, as {name}={self.text_of(value)}, with {WHERE}; or take all with {name}=*."
+
     def described(self, count: int) -> str:
         """What was read, once it has been."""
         found = ", ".join(f"{role} from {name}" for role, name in zip(self._roles, self.layout.names, strict=True))
+        found += "; times are in seconds" * self._has_clock_times
         skipped = [f"{self.left_out:,} other rows"] * bool(self.left_out) + ["its summary"] * bool(self.summary_rows)
         return f"{count:,} rows of {self.path}: {found}" + f"; left out {' and '.join(skipped)}" * bool(skipped)
 
@@ -187,8 +192,10 @@ class Table:
     def _number(self, role: str, text: str, number: int) -> float:
         if not math.isfinite(value := as_number(text)):
             if role == "time" and (seconds := _seconds(text)) is not None:
+                self._has_clock_times = True
                 return seconds
             found = f"= {text[:40]!r} is not a plain number" if text else "is empty"
+            found += ", nor a date or time as 2024-03-01 14:05:00" * bool(text and role == "time")
             raise InputError(f"{role} {found}. Correct it, or delete the row.")
         if "," in text:
             self._marks.setdefault(",", number)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.geometry import PeriodicBox
+from twoscale_mpi.inputs import columns
 from twoscale_mpi.inputs.headers import Choice
 from twoscale_mpi.inputs.npy import NpyArray
 from twoscale_mpi.inputs.sources import columns_of_data_frame, is_data_frame, is_run, refuse_choice
@@ -47,8 +48,17 @@ def read_tracks(given: Any, box: Any, outline: Any, has_walls: bool, choice: Cho
     id_text: Callable[[float], str]
     roles, origin = ("id", "time", *"xy"[: len(geometry.sides)]), path or "the tracks"
     if path and path.suffix.lower() != ".npy":
-        table = Table(path, roles, choice)
+        table = Table(path, roles, choice, columns.RECORDINGS)
         lines, values = table.whole(MOST_ROWS)
+        for place, labels in zip(table.labels, values[:, len(roles) :].T, strict=True):
+            seen = np.column_stack([values[:, 1], labels])[np.isfinite(labels)]
+            if len(np.unique(seen, axis=0)) > len(np.unique(seen[:, 0])):
+                name = table.layout.header[place]
+                raise InputError(
+                    f"{path}: its column {name} has several values at one time, so the animals may not have been "
+                    f"together. {table.how_to_choose(name, seen[0, 1])}"
+                )
+        values = values[:, : len(roles)]
         log.info("read %s", table.described(len(lines)))
         name_of, id_text = (lambda row: f"line {lines[row]}"), table.text_of
         if isinstance(geometry, Region):

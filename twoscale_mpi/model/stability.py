@@ -164,3 +164,14 @@ class LinearTheory:
         # Close to the A/B line a band can lie very near k = 0.
         near_zero = spacing * np.geomspace(1e-4, 0.8, 24)
         return np.concatenate([[0.0], near_zero, np.arange(spacing, end, max(spacing, end / 1e6))])
+
+
+def fastest_in_box(theory: LinearTheory, box: tuple[float, ...]) -> float:
+    """The greatest growth rate among the periodic box's own waves that lie next to a peak; 0 if none grows."""
+    *across, along = sorted((2 * np.pi / side for side in box), reverse=True)
+    fastest = 0.0
+    for peak in theory.peaks:
+        k_across = np.arange(0, peak.k + across[0], across[0]) if across else np.zeros(1)
+        waves_along = np.sqrt(np.maximum(peak.k**2 - k_across**2, 0.0)) // along + [[0], [1]]
+        fastest = max(fastest, float(theory.growth(np.hypot(k_across, along * waves_along).ravel()).max()))
+    return fastest

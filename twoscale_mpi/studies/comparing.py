@@ -12,6 +12,7 @@ import numpy as np
 from twoscale_mpi.analysis.arrangement import LEAST_SPREAD
 from twoscale_mpi.analysis.envelopes import LEVEL, global_envelope
 from twoscale_mpi.analysis.pairs import pairs_among, share_of_pairs
+from twoscale_mpi.analysis.rounding import rounding_of
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError
@@ -148,11 +149,13 @@ def compared(survey: Frame, case: Case, simulations: int, team: Team, report: Ca
         pairs = np.diff(pairs_among(places, geometry, edges[1:]), prepend=0)
         return pairs[usable] / shares[usable] / max(len(places) * (len(places) - 1), 1)
 
+    rounded = rounding_of(survey.positions, geometry)
     curves, example, time = np.zeros((simulations, usable.sum())), survey.positions[:0], 0.0
     for first in range(0, simulations, team.size):
         with team.together():
             if (number := first + team.rank) < simulations:
                 time, places = _simulated(case, number, survey)
+                places = rounded(places, geometry)
                 curves[number], example = correlation(places), example if number else np.asarray(places, float)
         team.wait_asleep()
         report(min(first + team.size, simulations))

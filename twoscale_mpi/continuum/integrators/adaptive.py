@@ -5,6 +5,7 @@ paid for the switch. An implicit stint that saves nothing makes the next one wai
 """
 
 import math
+from functools import cached_property
 from logging import Logger
 from typing import Any
 
@@ -15,13 +16,14 @@ from twoscale_mpi.continuum.integrators import Integrator, costs
 from twoscale_mpi.continuum.integrators.legendre import Legendre, count_stages
 from twoscale_mpi.continuum.integrators.stepper import Stepper
 from twoscale_mpi.errors import RunError
+from twoscale_mpi.model.stability import fastest_in_box
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.memory import node_shortfall
 
 DEFAULT_TOLERANCE = {1: 1e-6, 2: 1e-4}  # by dimension: in 1D, steps cost next to nothing
 _CYCLES_TO_GO_IMPLICIT, _CYCLES_TO_GO_BACK = 40, 200
 _EXPLICIT_OVER_IMPLICIT_STEP = 1.4  # where accuracy limits both
-_FAINT, _E_FOLDS_FROM_ROUND_OFF = 0.01, 40.0
+_FAINT, _UNIFORM, _E_FOLDS_FROM_ROUND_OFF = 0.01, 1e-11, 40.0
 _FRESH = {
     "is_implicit": False,
     "lag": 0.0,  # the time passed that a float cannot show; at t = 1e30 a spot can vanish within it
@@ -36,6 +38,7 @@ _FRESH = {
 
 class Method(Integrator):
     has_implicit_method = True
+    _has_warned = False
 
     @staticmethod
     def plan(case: Case, log: Logger) -> tuple[Case, str]:
@@ -85,6 +88,7 @@ class Method(Integrator):
                     f"at t = {time:g} no step is small enough for continuum.tolerance = {self._tolerance:g}. "
                     'Raise it, or use continuum.integrator = "euler".'
                 )
+            state["age"] += dt
             if self.has_implicit_method:
                 self._choose_method(dt)
         passed = state["lag"] + dt
@@ -97,11 +101,12 @@ class Method(Integrator):
         else:
             state["lag"] = passed - (now - time)
         self.notes = self._stepper.notes | state
+        self._warn_if_balanced()
         return now
 
     def _choose_method(self, dt: float) -> None:
         state, stepper = self._state, self._stepper
-        state["age"], state["stint"] = state["age"] + dt, state["stint"] + dt
+        state["stint"] += dt
         loss = stepper.cost - (self._cost_of_the_other(dt) if dt else 0.0)
         state["debt"], state["saved"] = max(state["debt"] + loss, 0.0), state["saved"] - loss
         cycles = _CYCLES_TO_GO_BACK if state["is_implicit"] else _CYCLES_TO_GO_IMPLICIT * state["patience"]
@@ -135,9 +140,22 @@ class Method(Integrator):
         """Long implicit steps damp even an unstable wave, if it is too faint for the error to show."""
         if self._stepper.contrast > _FAINT * self._mass:
             return False
+        return 0 < self._growth * self._state["age"] < _E_FOLDS_FROM_ROUND_OFF
+
+    @cached_property
+    def _growth(self) -> float:
+        """Of the fastest wave that fits in the box, from the uniform state."""
         present = self._case.model_copy(update={"model": self.field.model, "change": ()})
-        growth = max((peak.growth for peak in theory_of(present, response=self.field.response).peaks), default=0.0)
-        return 0 < growth * self._state["age"] < _E_FOLDS_FROM_ROUND_OFF
+        return fastest_in_box(theory_of(present, response=self.field.response), self._case.domain.box)
+
+    def _warn_if_balanced(self) -> None:
+        is_uniform = self._stepper.contrast < _UNIFORM * self._mass
+        if is_uniform and not self._has_warned and self._growth * self._state["age"] > _E_FOLDS_FROM_ROUND_OFF:
+            self._has_warned = True
+            self.field.slab.team.log.warning(
+                "the density is uniform to round-off, and stays so although that is unstable: the continuum has no "
+                "noise of its own. To see the pattern, start a run with these parameters and initial.noise above 0."
+            )
 
     def _has_memory(self) -> bool:
         from twoscale_mpi.continuum.integrators.bdf import bytes_with_field

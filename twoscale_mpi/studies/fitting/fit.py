@@ -1,7 +1,7 @@
 """`fit`: from tracks to the model's parameters, in their own terms."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from twoscale_mpi.studies.fitting.inference import Estimates
 from twoscale_mpi.studies.fitting.likelihood import LOG_D0, NOISE, WEIGHTS, A
 from twoscale_mpi.studies.fitting.radii import LEAST_RATIO, WIDEST, Found, Model, Scale, Survey
 from twoscale_mpi.studies.fitting.result import NAMES, Fit, Parameter
+from twoscale_mpi.studies.fitting.screening import memory_warnings
 from twoscale_mpi.studies.fitting.steps import Steps
 
 _SCALES = {"b": ("R_s", -1.0), "c": ("R_l", 1.0)}  # each coefficient's radius, and its sign in u
@@ -98,11 +99,24 @@ def fitted(
     report(5)
     best, parameters = _in_own_terms(estimates, names, fixed, steps, survey)
     about = _about(tracks, estimates, walls) | {"frames_too_far_apart": bool(warnings), "staleness": stale}
-    if (missing := float(np.isnan(tracks.times).mean())) > 0.01:
-        warnings.append(
-            f"{missing:.0%} of the places are missing from the tracks, and were interpolated to count neighbours."
-        )
+    warnings += _misfits(steps, parameters, is_noise_unknown=not names and "noise" not in fixed)
     return Fit(parameters, chosen.scales, _case(best, tracks, steps), warnings, chosen.evidence, about, shown)
+
+
+def _misfits(steps: Steps, found: dict[str, Parameter], is_noise_unknown: bool) -> Iterator[str]:
+    if steps.wrong_links:
+        yield (
+            f"{steps.wrong_links:,} step(s) are far longer than those of the quickest animals, and were left out as "
+            "wrong links between tracks." + " Shorter ones may remain, and raise D0." * steps.has_wrong_links
+        )
+    yield from memory_warnings(steps.tracks, steps.all_rows, is_noise_unknown)
+    for name in (name for name in _SCALES if (found[name].value or 0.0) < 0 and not found[name].note):
+        yield (
+            f"{name} is negative, so this is not the paper's rule. Ground that slows the animals gathers them too, and "
+            "looks like an interaction."
+        )
+    if (missing := float(np.isnan(steps.tracks.times).mean())) > 0.01:
+        yield f"{missing:.0%} of the places are missing from the tracks, and were interpolated to count neighbours."
 
 
 def _checked(fix: Mapping[str, Any]) -> dict[str, float]:
@@ -165,6 +179,7 @@ def _in_own_terms(
     table = np.array([found.values, found.low, found.high])
     ranges = {"D0": np.exp(np.clip(table[:, LOG_D0], -600, 600)), "a": table[:, A]}
     doubts = dict.fromkeys(NAMES, "the tracks need no such scale" if names else "the tracks show no interaction")
+    doubts |= {radius: f"{name} is fixed at 0" for name, (radius, _) in _SCALES.items() if fixed.get(name) == 0}
     doubts["D0"] = "no animal is seen near its full mobility" * bool(np.ptp(table[1:, LOG_D0]) > math.log(_WIDEST_D0))
     if names:
         doubts["a"] = doubts["D0"] or "the mobility varies too little" * bool(np.ptp(table[1:, A]) > _WIDEST_A)

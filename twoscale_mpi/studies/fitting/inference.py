@@ -1,5 +1,6 @@
 """From steps to a choice among no, one and two scales, and to estimates with intervals. Everything is collective."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -80,11 +81,16 @@ def estimate(steps: Steps, model: Model, found: Found) -> Estimates:
     if model.scales:
         likelihood = likelihood_of(steps, model, found.radii)
         best = likelihood.optimum(found.parameters, 1e-4, 200).parameters
+        if steps.has_wrong_links:  # the short ones show against a slow animal's own mean, and are set to it
+            terms, likelihood.steps = likelihood.terms(best), copy.copy(steps)
+            is_wrong, seen = terms.residuals >= MOST_RATIO - 1, steps.spreads[: likelihood.size]
+            likelihood.steps.spreads = np.where(is_wrong, terms.means - steps.floor, seen)
+            best = likelihood.optimum(best, 1e-4, 200).parameters
     else:
         likelihood, (_, best) = no_interaction(steps, len(steps.rows), model.held)
     terms = likelihood.terms(best)
     influences, shift = likelihood.influences(terms), np.zeros(len(best))
-    if LOG_D0 not in model.held:
+    if LOG_D0 not in model.held and not steps.has_wrong_links:
         shift[LOG_D0], of_tails = _long_tails(likelihood, terms)
         influences[LOG_D0] += of_tails
     errors = stdtrit(max(steps.group_count - len(best), 1), 0.975) * np.sqrt(np.square(influences).sum(axis=1))
@@ -124,10 +130,12 @@ def staleness(estimates: Estimates) -> tuple[float, float]:
         estimates.values[: WEIGHTS + count],
         np.exp(estimates.values[WEIGHTS + count :]),
     )
-    lengths = np.sqrt(2 * steps.dim * steps.spreads)
-    counts = steps.neighbours(radii, frames_later=1) + (lengths > radii[:, None])  # the stepper always counts
+    lengths = np.sqrt(2 * steps.dim * steps.spreads[: likelihood.size])
+    counts = steps.neighbours(radii, frames_later=1)[:, : likelihood.size] + (
+        lengths > radii[:, None]
+    )  # the stepper always counts
     volumes = np.array([ball_volume(radius, steps.dim) for radius in radii])[:, None]
-    change = parameters[WEIGHTS:] @ (counts[:, : likelihood.size] / volumes / steps.density - likelihood.features)
+    change = parameters[WEIGHTS:] @ (counts / volumes / steps.density - likelihood.features)
     is_free = [n in likelihood.free for n in range(len(parameters))] + [True]
     wider = Likelihood(steps, np.vstack([likelihood.features, change]).astype(np.float32), is_free)
     best = wider.optimum(np.append(parameters, 0.0), 1e-3).parameters

@@ -73,7 +73,7 @@ class Likelihood:
         """By Fisher's scoring with Marquardt's damping, until it would gain less than `enough`."""
         parameters, damping, (loss, slope, information) = start, 1e-6, self._sums(start)
         for _ in range(most_iterations * bool(len(self.free))):
-            scales = np.diag(information) + 1e-9 * information.max() + 1e-300
+            scales = np.diag(information) + 1e-9 * information.max() + 1e-30
             move = np.linalg.solve(information + damping * np.diag(scales), slope)
             trial, shrink = parameters.copy(), 1 / max(np.abs(move[self.free != NOISE]).max(initial=0.0) / 3, 1)
             trial[self.free] += shrink * move
@@ -84,6 +84,7 @@ class Likelihood:
             found = self._sums(trial)
             if found[0] < loss:
                 gained, parameters, damping, (loss, slope, information) = loss - found[0], trial, damping / 8, found
+                damping = max(damping, 1e-9)  # some parameters may do just what others do
                 if gained < enough / 10:
                     break
             elif (damping := max(20 * damping, 1e-5)) > 1e6:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import gammaincc
 
 from twoscale_mpi.numerics.arrays import Floats
@@ -42,6 +43,8 @@ def _draw_radii(found: Fit, axes: Axes) -> None:
     if R_s and R_l:
         axes.plot(R_s, R_l, "+", color=RED, markersize=12, markeredgewidth=2)
     axes.set(xscale="log", yscale="log", xlabel="$R_s$", ylabel="$R_l$", xlim=radii[[0, -1]], ylim=radii[[0, -1]])
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     axes.set_title(("no interaction", "one scale", "two scales")[found.scales])
 
 

@@ -14,11 +14,13 @@ from twoscale_mpi.numerics.arrays import Floats, Ids, Singles
 from twoscale_mpi.numerics.jit import kernel
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.region import Region
+from twoscale_mpi.studies.fitting.screening import check_periodic, wrong_links
 
 _ROWS_AT_ONCE = 2**17
 _CLEARANCE = 6.0  # from an edge, in standard deviations of a quick step: nearer, steps are turned back or lost
 _FEWEST_GROUPS, _FRAMES_IN_A_GROUP = 100, 10
 _LEAST_FLOOR = 1e-3  # of the mean spread; it keeps the slowest steps, and those that are 0, from ruling the fit
+_LONGEST = 4.0  # a step's duration over the usual; beyond that it spans a break in the recording
 FEWEST_STEPS = 100
 
 
@@ -36,7 +38,15 @@ class Steps:
             ends = np.where(ends < 0, -1, tracks.later[ends])
         rows = np.flatnonzero((ends >= 0) & np.isfinite(tracks.times + tracks.times[ends]))
         shifts = self.geometry.shortest(tracks.places[ends[rows]] - tracks.places[rows])
-        spreads = np.square(shifts).sum(axis=1) / (2 * self.dim)
+        check_periodic(tracks, rows, shifts)
+        spreads, durations = (
+            np.square(shifts).sum(axis=1) / (2 * self.dim),
+            tracks.times[ends[rows]] - tracks.times[rows],
+        )
+        is_wrong, self.has_wrong_links = wrong_links(tracks, rows, spreads / durations)
+        kept = ~is_wrong & (durations <= _LONGEST * (np.median(durations) if len(rows) else 0.0))
+        rows, shifts, spreads, self.wrong_links = rows[kept], shifts[kept], spreads[kept], int(is_wrong.sum())
+        self.all_rows = rows
         if len(rows) and not spreads.any():
             raise InputError(
                 "no animal ever moves, so there is no mobility to fit. Check the columns of the positions."
@@ -52,9 +62,10 @@ class Steps:
             kept = depths >= self._clearance(spreads)
             rows, spreads, depths = rows[kept], spreads[kept], depths[kept] if self.is_open else depths[kept] + math.inf
         if len(rows) < FEWEST_STEPS:
-            raise InputError(
-                f"there are {len(rows)} usable steps, and a fit needs {FEWEST_STEPS}. Give more frames or animals."
-            )
+            cure = "Give more frames or animals."
+            if len(self.all_rows) >= FEWEST_STEPS:
+                cure = "The others could reach the edge. Check the ids, or give frames that are closer in time."
+            raise InputError(f"there are {len(rows)} usable steps, and a fit needs {FEWEST_STEPS}. {cure}")
         self.density = len(tracks.frames) / (int(tracks.frames[-1]) + 1) / self.geometry.volume
         self.total, self.all_depths = len(rows), np.sort(depths)
         self.diffusivity = float(spreads.sum() / (tracks.times[ends[rows]] - tracks.times[rows]).sum())

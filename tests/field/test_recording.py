@@ -1,0 +1,52 @@
+"""How a survey was recorded must not pass for a pattern."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import twoscale_mpi as ts
+
+PLOT = (0, 20, 0, 20)
+
+
+def summary(points, region=PLOT, R_s=1.0):
+    return ts.analyze(ts.load_frame(points, region=region, R_s=R_s)).summary()
+
+
+@pytest.mark.parametrize("step", [0.2, 1.0])
+def test_rounded_random_points_are_random(step):
+    """Over 4 of 12 at the 5% level is a false alarm of 2 in 10,000."""
+    random = np.random.default_rng(0)
+    found = [summary(np.rint(random.random((500, 2)) * 20 / step) * step) for _ in range(12)]
+    assert sum(one["arrangement"] != "random" or one["spacing"] is not None for one in found) <= 4
+    assert all(f"a grid of {step:g}" in one["caveats"] for one in found)
+
+
+def test_a_planted_lattice_is_still_regular():
+    found = summary(np.indices((20, 20)).reshape(2, -1).T + 0.5)
+    assert found["arrangement"] == "regular"
+
+
+def test_compare_rounds_its_simulations_as_the_survey_was():
+    points = np.rint(np.random.default_rng(0).random((400, 2)) * 20) / 100
+    case = ts.load_case("homogeneous", {"seed": 1, "time.end": 1})
+    cut = ts.compare(points, case, 2, region=(0, 0.2, 0, 0.2)).example.positions
+    np.testing.assert_allclose(cut, cut.round(2), atol=1e-12)
+
+
+def test_a_region_or_a_scale_that_does_not_suit_the_points_is_pointed_out():
+    points = np.random.default_rng(0).random((200, 2)) * 20
+    assert "only a small part" in summary(points, (0, 200, 0, 200))["caveats"]
+    assert "Give a larger one" in summary(points, R_s=0.1)["caveats"]
+
+
+@pytest.mark.parametrize("column", ["Date", "eventDate", "sampling date", "month", "plot"])
+def test_two_occasions_are_refused_if_the_tags_recur_and_else_pooled_with_a_warning(column, tmp_path, caplog):
+    table = pd.DataFrame(np.random.default_rng(0).random((60, 2)) * 20, columns=["x", "y"])
+    table[column] = np.repeat(["first", "second"], 30)
+    table.assign(tag=np.arange(60) % 30).to_csv(tmp_path / "twice.csv")
+    table.assign(tag=np.arange(60)).to_csv(tmp_path / "once.csv")
+    with pytest.raises(ts.InputError, match=f"{column}=first, with --where"):
+        ts.load_frame(tmp_path / "twice.csv", region=PLOT)
+    assert len(ts.load_frame(tmp_path / "once.csv", region=PLOT).positions) == 60
+    assert "count as one survey" in caplog.text
