@@ -48,11 +48,6 @@ def whole_commands() -> Table:
             ("`spots` to t = 3000", [*run, "--set=time.end=3000"], 2),
             ("the same at L = 3", [*run, "--set=time.end=3000", "--set=domain.L=3"], 1),
             ("`analyze` of 1e7 particles", ["analyze", f"{folder}/many.npy", "--box", 40, 25, "--R_s", 0.05], 2),
-            (
-                "the same with `--csv`",
-                ["analyze", f"{folder}/many.npy", "--box", 40, 25, "--R_s", 0.05, "--csv", folder],
-                1,
-            ),
         ):
             one, two = np.min([[_command(ranks, *words) for ranks in (1, 2)] for _ in range(repeats)], axis=0)
             yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"

@@ -27,7 +27,8 @@ for (name in commandArgs(TRUE)) {
   r <- seq(0, far, length.out = 513); K <- Kest(X, r = r, correction = c("isotropic", "translate"))
   near <- if (is.rectangle(W)) far else min(far, sort(closepairs(X, far, FALSE)$d)[3000] * 0.999937, na.rm = TRUE)
   p <- closepairs(X, near, twice = FALSE)
-  shared <- if (is.rectangle(W)) NA else mapply(function(x, y) overlap.owin(W, shift(W, c(x, y))), p$dx, p$dy)
+  overlap <- function(x, y) area(intersect.owin(W, shift(W, c(x, y))))
+  shared <- if (is.rectangle(W)) NA else mapply(overlap, p$dx, p$dy)
   moved <- if (is.rectangle(W)) K$trans[513] else 2 * sum(area(W) / shared) * area(W) / n / (n - 1)
   took <- sapply(c("isotropic", "translate"),
                  function(how) min(replicate(5, system.time(Kest(X, r = r, correction = how))[3])))
@@ -58,7 +59,7 @@ def against_spatstat() -> Table:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "peer.R").write_text(_R)
         done = subprocess.run(
-            ["Rscript", "peer.R", *_DATA_SETS], cwd=folder, capture_output=True, check=True, timeout=900
+            ["Rscript", "peer.R", *_DATA_SETS], cwd=folder, capture_output=True, check=True, timeout=150
         )
         for name, line in zip(_DATA_SETS, done.stdout.splitlines(), strict=True):
             far, near, area, clark_evans, moved, *rest = map(float, line.split())

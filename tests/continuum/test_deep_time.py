@@ -74,13 +74,14 @@ def test_mass_and_sign_through_1e30(tmp_path, shape, response):
 
 
 @pytest.mark.parametrize("shape", [PLANE, LINE], ids=["2d", "1d"])
-def test_steps_keep_growing_at_a_steady_state(shape):
+def test_steps_keep_growing_at_a_steady_state(shape, caplog):
     simulation = ts.Simulation(small_case(shape | {"model.g_min": 0.01, "time.end": 1e30}))
     early, late = simulation.frames([1e12, 1e30])
     assert late.step - early.step < 12
     flow = late.density * late.mobility
     np.testing.assert_allclose(flow, flow.mean(), rtol=1e-8)
     assert late.density.max() > 10 * late.density.min()
+    assert "uniform to round-off" not in caplog.text
 
 
 def test_a_change_at_a_late_time_is_followed_within_the_clocks_last_digits():

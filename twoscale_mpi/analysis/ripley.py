@@ -94,7 +94,16 @@ def _weighted(frame: Frame, region: Region, radii: Floats, correction: str) -> F
     sums, places = _Sums(radii, first_edges(radii), np.zeros(len(radii) + 1)), bins.points[:, : len(region.sides)]
     if correction == "isotropic":
         edges = region.edges if isinstance(region, Area) else np.empty((0, 4))
-        _isotropic(bins, local.depth(places, reach), edges, region.slack, np.empty((len(edges), 3)), sums)
+        _translation(bins, (math.inf, math.inf), np.empty((0, 0)), sums)  # every pair, with a weight of 1
+        _isotropic(
+            bins,
+            local.depth(places, reach),
+            edges,
+            region.slack,
+            np.empty((len(edges), 3)),
+            np.empty(len(places) + 1),
+            sums,
+        )
     elif region.is_box:
         _translation(bins, (region.sides[0], region.sides[-1]), np.empty((0, 0)), sums)
     elif (tree := local.tree(places)).count_neighbors(tree, reach) > 2 * _MOST_EXACT_OVERLAPS + len(places):
@@ -115,8 +124,8 @@ def _exactly(shifts: Any, region: Region, sums: _Sums) -> None:
 
 
 @helper
-def _add(sums: _Sums, distance: float, share: float, copies: float) -> None:
-    sums.weights[edge_beyond(distance, sums.radii, sums.table)] += copies / max(share, 1 / _MOST_WEIGHT)
+def _add(sums: _Sums, distance: float, share: float, copies: float, already: float) -> None:
+    sums.weights[edge_beyond(distance, sums.radii, sums.table)] += copies / max(share, 1 / _MOST_WEIGHT) - already
     if share < 1 / _MOST_WEIGHT:
         sums.weights[len(sums.radii)] += copies
 
@@ -150,30 +159,33 @@ def _hidden_share(distance: float, near: Floats, count: int) -> float:
         if abs(side) < distance:
             half = math.sqrt(distance * distance - side * side)
             low, high = max(near[n, 1], -half), min(near[n, 2], half)
-            if low < high:
+            if low == -half and high == half:  # the usual case, and a cheaper function
+                angle += math.copysign(2 * math.acos(abs(side) / distance), side)
+            elif low < high:
                 angle += math.atan2((high - low) * side, side * side + low * high)
     return angle / (2 * math.pi)
 
 
 @kernel
-def _isotropic(bins: Bins, depths: Floats, edges: Floats, slack: float, near: Floats, sums: _Sums) -> None:
-    """Without edges, it is on a transect, where a circle is two points."""
+def _isotropic(
+    bins: Bins, depths: Floats, edges: Floats, slack: float, near: Floats, squares: Floats, sums: _Sums
+) -> None:
+    """Adds what the pairs whose circles are cut weigh beyond 1. On a transect, a circle is two points."""
     reach, points = sums.radii[-1], bins.points
     for i in range(len(points)):
-        x, y, depth, count, whole = points[i, 0], points[i, 1], depths[i], 0, 1.0
-        if depth < reach:
-            count, whole = _nearby_edges(x, y, edges, reach, slack, near)
+        x, y, depth, found = points[i, 0], points[i, 1], max(depths[i], 0.0), 0
+        if depth >= reach:
+            continue
+        count, whole = _nearby_edges(x, y, edges, reach, slack, near)
         for row in range(bin_at(bins.x, x - reach), bin_at(bins.x, x + reach) + 1):
             start, stop = stretch(bins, row, y - reach, y + reach)
-            for j in range(start, stop):
-                distance = math.sqrt((points[j, 0] - x) ** 2 + (points[j, 1] - y) ** 2)
-                if distance <= reach and j != i:
-                    share = 1.0
-                    if distance > max(depth, 0.0) and len(edges):
-                        share = whole - _hidden_share(distance, near, count)
-                    elif distance > max(depth, 0.0):
-                        share = 0.5
-                    _add(sums, distance, share, 1.0)
+            for j in range(start, stop):  # without a branch, which would often be mispredicted
+                squares[found] = square = (points[j, 0] - x) ** 2 + (points[j, 1] - y) ** 2
+                found += (square <= 1.000001 * reach * reach) & (square >= 0.999999 * depth * depth)
+        for n in range(found):
+            distance = math.sqrt(squares[n])
+            if depth < distance <= reach:
+                _add(sums, distance, whole - _hidden_share(distance, near, count) if len(edges) else 0.5, 1.0, 1.0)
 
 
 @kernel
@@ -189,10 +201,14 @@ def _translation(bins: Bins, sides: tuple[float, float], shares: Floats, sums: _
                 distance = math.sqrt(dx * dx + dy * dy)
                 if distance <= reach and len(shares):
                     _add(
-                        sums, distance, _interpolated(shares, math.atan2(dy, dx) / math.pi % 1.0, distance / reach), 2.0
+                        sums,
+                        distance,
+                        _interpolated(shares, math.atan2(dy, dx) / math.pi % 1.0, distance / reach),
+                        2.0,
+                        0.0,
                     )
                 elif distance <= reach:
-                    _add(sums, distance, (1 - abs(dx) / sides[0]) * (1 - abs(dy) / sides[1]), 2.0)
+                    _add(sums, distance, (1 - abs(dx) / sides[0]) * (1 - abs(dy) / sides[1]), 2.0, 0.0)
 
 
 @helper

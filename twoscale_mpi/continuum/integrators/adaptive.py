@@ -89,6 +89,8 @@ class Method(Integrator):
                     'Raise it, or use continuum.integrator = "euler".'
                 )
             state["age"] += dt
+            if dt:
+                self._warn_if_balanced()
             if self.has_implicit_method:
                 self._choose_method(dt)
         passed = state["lag"] + dt
@@ -101,7 +103,6 @@ class Method(Integrator):
         else:
             state["lag"] = passed - (now - time)
         self.notes = self._stepper.notes | state
-        self._warn_if_balanced()
         return now
 
     def _choose_method(self, dt: float) -> None:
