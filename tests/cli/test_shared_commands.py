@@ -1,11 +1,12 @@
 """Whole commands on many ranks, against one."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
 from PIL import Image, ImageSequence
-from support import assert_same_summary, flags, require, twoscale
+from support import assert_same_summary, execute, flags, require, twoscale
 
 import twoscale_mpi as ts
 from twoscale_mpi.parallel.fftw import has_fftw
@@ -41,3 +42,15 @@ def test_pfft_on_64_ranks_agrees_with_the_blocked_transform_on_one(command, tmp_
     assert (blocked.case.continuum.transform, pfft.case.continuum.transform) == ("blocked", "pfft")
     np.testing.assert_allclose(pfft[-1].density, blocked[-1].density, rtol=1e-11)
     assert np.abs(pfft[-1].density / pfft[0].density - 1).max() > 1e-3
+
+
+def test_a_blocked_transform_outlives_the_first_pfft_of_its_process():
+    require(has_fftw(), "mpi4py-fft")
+    script = (
+        "import numpy as np, twoscale_mpi as ts\n"
+        "case = ts.load_case('spots', {'solver': 'continuum', 'seed': 1, 'time.end': 0.1})\n"
+        "both = [ts.Simulation(ts.load_case(case, {'continuum.transform': how})) for how in ('blocked', 'pfft')]\n"
+        "for one in both: one.run()\n"
+        "np.testing.assert_allclose(*(one.frame().density for one in both), rtol=1e-11)"
+    )
+    execute([sys.executable, "-c", script])

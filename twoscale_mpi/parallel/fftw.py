@@ -58,6 +58,8 @@ def _libraries() -> tuple[Any, Any]:
     for kind in ("", "_r2c", "_c2r"):
         getattr(planner, f"fftw_plan_guru_dft{kind}").restype = ctypes.c_void_p
     planner.fftw_destroy_plan.restype = runner.fftw_execute.restype = None
+    if hasattr(planner, "fftw_plan_with_nthreads"):
+        planner.fftw_plan_with_nthreads(1)  # its first call voids every plan, so it must not be left to PFFT
     return planner, runner
 
 
