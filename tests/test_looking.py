@@ -169,7 +169,7 @@ def test_tables_go_by_their_columns_names_and_masks_are_not_ignored():
 
     table = pd.DataFrame({"id": [1, 2], "Y": [0.1, 0.2], "x": [0.3, 0.4]})
     assert ts.load_frame(table, 1).positions.tolist() == [[0.3, 0.1], [0.4, 0.2]]
-    for data, message in ((table[["id", "Y"]], "Name the positions"), (np.ma.masked_less([[0.3, 0.1]], 0.2), "masked")):
+    for data, message in ((table[["id", "Y"]], "Name them x, y"), (np.ma.masked_less([[0.3, 0.1]], 0.2), "masked")):
         with pytest.raises(ts.InputError, match=message):
             ts.load_frame(data, 1)
 
@@ -184,8 +184,9 @@ def test_a_frame_from_an_array_is_the_frame_from_its_file(tmp_path):
 
 @pytest.mark.parametrize("what", [*PICTURES, "k_peak"])
 def test_plot_gives_the_commands_picture(command, small_runs, tmp_path, what):
-    command("plot", small_runs["continuum"], "--what", what, "--out", "theirs.png")
-    ts.plot(ts.open_run(small_runs["continuum"]), what).savefig(tmp_path / "ours.png", dpi=150)
+    run = small_runs["particles" if what == "ripley" else "continuum"]
+    command("plot", run, "--what", what, "--out", "theirs.png")
+    ts.plot(ts.open_run(run), what).savefig(tmp_path / "ours.png", dpi=150)
     assert (tmp_path / "ours.png").read_bytes() == (tmp_path / "theirs.png").read_bytes()
 
 

@@ -48,7 +48,7 @@ def test_half_a_step_is_never_continued(tmp_path, monkeypatch, small_runs, solve
     case = ts.open_run(small_runs[solver]).case
     simulation = ts.Simulation(case, tmp_path)
     simulation.run(4)
-    owner, name = (particles, "move") if solver == "particles" else (Field, "run_stages")
+    owner, name = (particles, "_move") if solver == "particles" else (Field, "run_stages")
     once(monkeypatch, owner, name, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
     with pytest.raises(KeyboardInterrupt):
         simulation.run()

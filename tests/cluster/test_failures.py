@@ -27,7 +27,7 @@ import os, sys
 from twoscale_mpi.particles.steps import solver
 from twoscale_mpi.parallel.launch import launched_rank
 if launched_rank() == 1:
-    solver.move = lambda *_: 1 / 0
+    solver._move = lambda *_: 1 / 0
 """
 ENDLESS = {"time.end": 1e6, "output.every": None, "output.times": [0.5]}
 

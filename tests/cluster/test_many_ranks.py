@@ -99,7 +99,7 @@ def test_an_error_of_one_rank_in_a_sweeps_group_ends_the_job(tmp_path):
         "from twoscale_mpi.particles.steps import solver\n"
         "from twoscale_mpi.parallel.launch import launched_rank\n"
         "def fail(*_): raise ts.RunError('too many here')\n"
-        "if launched_rank(): solver.move = fail\n"
+        "if launched_rank(): solver._move = fail\n"
         "sys.exit(cli.main(['sweep', 'grid.toml', '--ranks-per-run', '2']))"
     )
     assert execute([sys.executable, "-c", script], 2, expect=1, cwd=tmp_path, time_out=90).stderr.count("too many") == 1

@@ -13,6 +13,10 @@ from twoscale_mpi.plots.pictures import picture
 @pytest.mark.parametrize("kind", PICTURES)
 def test_every_picture_has_labelled_axes(small_runs, solver, kind):
     run = ts.open_run(small_runs[solver])
+    if (solver, kind) == ("continuum", "ripley"):
+        with pytest.raises(ts.InputError, match="use pair_correlation"):
+            picture(kind, run[-1], run)
+        return
     figure = picture(kind, run[-1], run)
     assert all(axes.get_xlabel() and axes.get_ylabel() and (axes.has_data() or axes.texts) for axes in figure.axes)
     if kind in ("density", "mobility"):

@@ -37,6 +37,8 @@ def true_peak(structure: Structure, frame: Frame) -> StructurePeak | None:
         )
         if not modes[:top].any():  # one wave across a periodic box, if it has no harmonics as a trend does
             is_peak = not frame.window and power[top] > _ISOLATED * power[top + 1 :].max(initial=0.0)
+        if is_peak and not frame.window and (highest := structure.peak()).shell == top:
+            return highest  # as for a run's frame
         if is_peak:
             return peak_around(structure, top, surveyed ** (-1 / len(frame.box)))
     return None

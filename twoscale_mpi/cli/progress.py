@@ -94,13 +94,13 @@ def progress(
     unit: float | None,
     is_shown: bool,
     label: str = "t = ",
-    first_line: float = _FIRST_LINE_SECONDS,
+    first_line: float | None = None,
 ) -> Iterator[Callable[[float], None] | None]:
     """Gives a function to call with the time reached."""
     if not is_shown or end <= start:
         yield None
         return
-    pace, began, due = Pace(end, unit), time.monotonic(), first_line
+    pace, began, due = Pace(end, unit), time.monotonic(), _FIRST_LINE_SECONDS if first_line is None else first_line
 
     def print_line(reached: float) -> None:
         nonlocal due

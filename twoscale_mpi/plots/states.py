@@ -62,10 +62,11 @@ class View:
         )
         shape = np.maximum(np.rint(self.sides / pixel), 1).astype(int)
         counts, sums = np.zeros(shape), np.zeros(shape)
-        for places, values in self.particles(field if field == "mobility" else None):
-            pixels = tuple(np.minimum(((places - self.low) / self.sides * shape).astype(int), shape - 1).T)
-            np.add.at(counts, pixels, 1.0)
-            np.add.at(sums, pixels, np.log(np.maximum(values, _TINY)))
+        with self.frame.team.together():
+            for places, values in self.particles(field if field == "mobility" else None):
+                pixels = tuple(np.minimum(((places - self.low) / self.sides * shape).astype(int), shape - 1).T)
+                np.add.at(counts, pixels, 1.0)
+                np.add.at(sums, pixels, np.log(np.maximum(values, _TINY)))
         counts, sums = self.frame.team.sum([counts, sums])
         extent = np.column_stack([self.low, self.low + self.sides]).ravel().tolist()
         if field == "density":
@@ -90,15 +91,16 @@ class View:
         cells = np.clip(np.ceil((self.low + self.sides) / steps - 1e-9).astype(int) - first, 1, grid)
         shape = np.minimum(cells, _MOST_PIXELS * (8 if len(grid) == 1 else 1))
         sums, counts = np.zeros(shape), np.zeros(shape[0])
-        for start, rows in self.frame.chunks(field):
-            if rows.ndim == 2:
-                starts = np.arange(shape[1]) * cells[1] // shape[1]
-                in_view = rows.take(first[1] + np.arange(cells[1]), axis=1, mode="wrap")
-                rows = np.add.reduceat(in_view, starts, axis=1) / np.diff([*starts, cells[1]])
-            along_x = (np.arange(start, start + len(rows)) - first[0]) % grid[0]
-            pixels = along_x[along_x < cells[0]] * shape[0] // cells[0]
-            np.add.at(sums, pixels, rows[along_x < cells[0]])
-            np.add.at(counts, pixels, 1.0)
+        with self.frame.team.together():
+            for start, rows in self.frame.chunks(field):
+                if rows.ndim == 2:
+                    starts = np.arange(shape[1]) * cells[1] // shape[1]
+                    in_view = rows.take(first[1] + np.arange(cells[1]), axis=1, mode="wrap")
+                    rows = np.add.reduceat(in_view, starts, axis=1) / np.diff([*starts, cells[1]])
+                along_x = (np.arange(start, start + len(rows)) - first[0]) % grid[0]
+                pixels = along_x[along_x < cells[0]] * shape[0] // cells[0]
+                np.add.at(sums, pixels, rows[along_x < cells[0]])
+                np.add.at(counts, pixels, 1.0)
         return (self.frame.team.sum(sums).T / self.frame.team.sum(counts)).T, np.column_stack(
             [first * steps, (first + cells) * steps]
         ).ravel().tolist()
@@ -189,10 +191,11 @@ def _draw_outline(axes: Axes, region: Area) -> None:
 def _dots(view: View, field: str) -> tuple[Floats, Floats] | None:
     count, team = 0, view.frame.team
     chunks: list[tuple[Floats, Floats]] = []
-    for chunk in view.particles("mobility" if field == "mobility" else None):
-        chunks.append(chunk)
-        if (count := count + len(chunk[0])) > _MOST_DOTS:
-            break
+    with team.together():
+        for chunk in view.particles("mobility" if field == "mobility" else None):
+            chunks.append(chunk)
+            if (count := count + len(chunk[0])) > _MOST_DOTS:
+                break
     if team.sum(count) > _MOST_DOTS:
         return None
     chunks = [chunk for share in team.gather(chunks) for chunk in share]
