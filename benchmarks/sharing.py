@@ -1,6 +1,8 @@
 """What more ranks gain and cost: whole commands, the two transforms, and counts of the traffic."""
 
+import ctypes
 import functools
+import gc
 import math
 import tempfile
 from pathlib import Path
@@ -73,9 +75,11 @@ def transforms() -> Table:
 
 
 def _count(name: str, start: str) -> list[float]:
-    """Of a step, on the rank that has most: seconds, messages, bytes and collectives; and the peak memory added."""
+    """Of a step, on the rank that has most: seconds, messages, bytes and collectives; and its peak memory."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # or what the last integrator freed would count
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, settings = resident_bytes("VmRSS"), _INTEGRATORS[name] | {"initial.kind": "file", "initial.path": start}
+    settings = _INTEGRATORS[name] | {"initial.kind": "file", "initial.path": start}
     with simulation("spots", settings | {"time.end": 1e6}) as running:
         solver, team = running._loop.solver, running._loop.team
         if name.startswith(("implicit", "explicit")):
@@ -91,7 +95,7 @@ def _count(name: str, start: str) -> list[float]:
         first = progress()
         team.bytes_sent = team.messages_sent = team.collectives = 0
         counts = [seconds(lambda: solver.advance(1e6, steps), 1), team.messages_sent, team.bytes_sent, team.collectives]
-        return team.max([*np.divide(counts, progress() - first), resident_bytes("VmHWM") - before]).tolist()
+        return team.max([*np.divide(counts, progress() - first), resident_bytes("VmHWM")]).tolist()
 
 
 def count_traffic(folder: str) -> dict[str, Any]:
