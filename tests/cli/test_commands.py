@@ -34,7 +34,7 @@ def test_a_terminal_gets_a_bar_and_a_log_gets_lines(command, monkeypatch, tmp_pa
     ours, theirs = pty.openpty()
     with started([*PROGRAM, "run", *flags(), "--out", tmp_path / "bar"], stderr=theirs) as process:
         finish(process)
-    assert b" of 2 |" in os.read(ours, 2**16)
+    assert b"t = 0 of 2 |" in os.read(ours, 2**16)  # drawn at once; a quick run may draw no other
     monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0.0)
     log = command("run", *flags(), "--out", "lines").stderr
     assert " of 2 (" in log

@@ -117,13 +117,15 @@ def progress(
         return
     from tqdm import tqdm
 
-    with tqdm(
-        total=1.0, bar_format="{desc} |{bar}| {elapsed}{postfix}", ncols=90, nrows=24, leave=False, miniters=0
-    ) as bar:
+    def caption(reached: float) -> str:
+        return f"{label}{reached:.4g} of {end:.6g}"
+
+    layout = "{desc} |{bar}| {elapsed}{postfix}"
+    with tqdm(total=1.0, desc=caption(start), bar_format=layout, ncols=90, nrows=24, leave=False, miniters=0) as bar:
 
         def draw_bar(reached: float) -> None:
             pace.note(reached, time.monotonic() - began)
-            bar.set_description_str(f"{label}{reached:.4g} of {end:.6g}", refresh=False)
+            bar.set_description_str(caption(reached), refresh=False)
             bar.set_postfix_str(pace.left_in_words(), refresh=False)
             bar.update(max(pace.share - bar.n, 0.0))
 
