@@ -31,7 +31,9 @@ class Slow:
         grid = builder.build(*self.places)
         self.members = grid.members[: builder.entries] & INDEX_MASK
         scratch = np.zeros(len(grid.members), np.float32), np.empty(4 * len(grid.members), np.int64)
-        self.references = kernels.References(grid, RADII, LONGEST_SKIN, scratch[0], *self.places, self.skin, scratch[1])
+        self.references = kernels.References(
+            grid, RADII, LONGEST_SKIN, scratch[0], *self.places, self.skin.copy(), scratch[1]
+        )
         self.entry_of = np.empty(self.owned, np.uint32)
         kernels.index_entries(self.references, builder.entries, self.entry_of)
         self.tally = np.zeros((2, len(grid.members)), np.int32)
@@ -76,7 +78,9 @@ class Slow:
 
     def release(self, places):
         strays = np.empty(self.size + 1, np.uint32)
-        return strays[: kernels.release(self.references, *places, self.tally, strays)]
+        return strays[
+            : kernels.release(self.references, *places, self.tally, np.zeros(self.size, np.uint64), strays, 0)
+        ]
 
 
 @pytest.fixture(
@@ -109,7 +113,10 @@ def test_strays_leave_the_settled_counts_and_the_grid(slow):
     skins = slow.random.choice([0, 0.999, 1.001, 30], slow.size, p=[0.4, 0.4, 0.1, 0.1])
     skins[64:128] = 0  # a whole block without a stray
     skins[slow.places.argmax(axis=1)] = 30  # the last bin and the last row
-    np.testing.assert_array_equal(slow.release(slow.moved(skins)), np.flatnonzero(skins > 1))
+    places = slow.moved(skins)
+    places[0, np.flatnonzero(skins > 1)[::2]] = np.nan  # as ghosts come whose owner has released them
+    np.testing.assert_array_equal(slow.release(places), np.flatnonzero(skins > 1))
+    assert not len(slow.release(places))
     np.testing.assert_array_equal(np.isnan(slow.references.entry_skin[: len(slow.members)]), skins[slow.members] > 1)
     stays = skins[: slow.owned] < 1
     for radius, pairs, tally in zip(RADII, lists, slow.tally, strict=True):

@@ -147,12 +147,6 @@ class Team:
 
     def exchange(self, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]], tag: int = 0) -> None:
         """Sends and fills contiguous arrays, keyed by rank. Only the ranks named take part."""
-        self.wait(self.start_exchange(outgoing, incoming, tag))
-
-    def start_exchange(
-        self, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]], tag: int = 0
-    ) -> list[Any]:
-        """`exchange` without waiting. The arrays are not to be touched until `wait` has returned."""
         requests = []
         for rank, array in incoming.items():
             if rank == self.rank:
@@ -164,7 +158,7 @@ class Team:
                 requests += [self._comm.Isend(piece, rank, tag) for piece in _pieces(array)]
                 self.bytes_sent += array.nbytes
                 self.messages_sent += bool(array.size)
-        return requests
+        self.wait(requests)
 
     def wait(self, requests: list[Any]) -> None:
         if requests:

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.errors import RunError
-from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.arrays import Counts, Floats, Ids, Indices
+from twoscale_mpi.numerics.jit import helper, kernel, pinned
 from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.particles.counting.grid import INDEX_MASK
 
 STATE = ("x", "y", "ids", "image_x", "image_y")
 DERIVED = ("n_short", "n_long", "mobility")
+Columns = tuple[Floats, Floats, Ids, Counts, Counts]  # of the state
 
 
 class Swarm:
@@ -30,6 +32,10 @@ class Swarm:
         self.ids = np.zeros(0, np.int64)
         self.image_x, self.image_y = np.zeros(0, np.int32), np.zeros(0, np.int32)
         self.n_short, self.n_long = np.zeros(0, np.int32), np.zeros(0, np.int32)
+
+    @property
+    def state(self) -> Columns:
+        return self.x, self.y, self.ids, self.image_x, self.image_y
 
     def owned(self, column: str) -> NDArray[Any]:
         values: NDArray[Any] = getattr(self, column)[: self.size]
@@ -60,6 +66,12 @@ class Swarm:
             getattr(self, column)[self.size : stop] = values
         self.size, self.ghosts = stop, 0
 
+    def adopt(self, other: "Swarm", which: Indices) -> None:
+        """Like `append`, for the state in some rows of another swarm. Their x there becomes NaN."""
+        self.reserve(self.size + len(which))
+        _move_rows(other.state, which, self.state, self.size)
+        self.size, self.ghosts = self.size + len(which), 0
+
     def send(self, route: Route) -> None:
         """Collective. The counts and mobility do not travel."""
         sent = self.size
@@ -75,3 +87,18 @@ class Swarm:
             values = getattr(self, column)
             values[: len(which)] = values[which]
         self.size, self.ghosts = len(which), 0
+
+
+@helper
+def copy_row(source: Columns, row: int, target: Columns, place: int) -> None:
+    x, y, ids, image_x, image_y = target
+    x[place], y[place], ids[place] = source[0][row], source[1][row], source[2][row]
+    image_x[place], image_y[place] = source[3][row], source[4][row]
+
+
+@pinned
+@kernel
+def _move_rows(source: Columns, which: Indices, target: Columns, first: int) -> None:
+    for n in range(len(which)):
+        copy_row(source, which[n], target, first + n)
+        source[0][which[n]] = np.nan

@@ -29,6 +29,7 @@ class GridLayout(NamedTuple):
     Ly: float
     x_start: float
     x_stop: float
+    slab: tuple[float, float]
     rows: int
     bins: int  # in each row
     row_height: float
@@ -67,7 +68,8 @@ def plan_layout(
     longest_tile = min(max(reach / 2, 2 * TILE / per_length), width)
     scale = 2**28 / (longest_tile + reach + width / bins + 2 * row_height)
     return GridLayout(
-        *(box[0], Ly, x_start, x_stop, rows, bins, row_height, rows_per_length, bins / width),
+        *(box[0], Ly, x_start, x_stop, (float(slab[0]), float(slab[1]))),
+        *(rows, bins, row_height, rows_per_length, bins / width),
         *(longest_tile, scale, round(box[0] * scale), round(Ly * scale)),
     )
 

@@ -78,11 +78,11 @@ class Population:
         stray = longest_jump + self._margin  # how far outside its slab a particle can be
         if regrouping:
             self._gather_up()
-        if self._team.size > 1:
-            self._exchange_halos(stray)
-        elif self.verlet:
+        if self.verlet:
             self.verlet.release_strays(self.free)
             self._timers.lap("count")
+        if self._team.size > 1:
+            self._exchange_halos(stray)
         x, y = self.free.with_ghosts()
         grid = self._builder.build(x, y)
         self._timers.lap("sort")
@@ -97,19 +97,13 @@ class Population:
         """One message to each neighbour. What needs no halo is counted while they travel."""
         if self._exchange is None or stray > self._exchange.stray:
             self.settle()
-            self._exchange = Exchange(self.slabs, self._reach, stray)
-        if verlet := self.verlet:
-            halo = verlet.outgoing_halo()
-            verlet.release_strays(self.free)
-            self._timers.lap("count")
-            self._exchange.start(self.free, halo)
+            self._exchange = Exchange(self.slabs, self._reach, stray, self.verlet.halo if self.verlet else None)
+        self._exchange.start(self.free)
+        if self.verlet:
             self._timers.lap("halo")
-            verlet.update_inner_pairs()
+            self.verlet.update_inner_pairs()
             self._timers.lap("count")
-            verlet.take_halo(self._exchange.finish(self.free, verlet.incoming_sizes))
-        else:
-            self._exchange.start(self.free, {})
-            self._exchange.finish(self.free, {})
+        self._exchange.finish(self.free)
         self._timers.lap("halo")
 
     def settle(self) -> None:

@@ -26,7 +26,7 @@ from twoscale_mpi.particles.counting.grid import (
     to_units,
     wrap_row,
 )
-from twoscale_mpi.particles.counting.pairs import WORD, Pairs
+from twoscale_mpi.particles.counting.pairs import WORD, Pairs, Words, banish
 from twoscale_mpi.particles.rule import squared_distance
 
 SHORT, LONG = 0, 1
@@ -40,7 +40,7 @@ class References(NamedTuple):
     entry_skin: Singles  # in the grid's units; NaN once released
     x: Floats  # of each particle's reference position
     y: Floats
-    skin: Singles
+    skin: Singles  # negative once released
     close_calls: NDArray[np.int64]  # scratch: (first entry of a vector) << 16 | (long mask) << 8 | (short mask)
 
 
@@ -52,11 +52,12 @@ def _skin_in_units(references: References, skin: float) -> np.float32:
 
 @helper
 def _scan(
-    references: References, x: float, y: float, image: int, skin: float, tally: Counts, change: int
+    references: References, x: float, y: float, image: int, skin: float, tally: Counts, change: int, is_counted: bool
 ) -> tuple[int, int, int]:
     """Adds `change` to the tally of each entry that is settled as a neighbour of one image of (x, y).
 
-    Returns how many those are, for both radii, and how many items it left in `close_calls`.
+    Returns how many those are, for both radii, and how many items it left in `close_calls`. Unless it
+    `is_counted` itself, only the entries in the slab are looked at, since no other tally is ever read.
     The arithmetic is symmetric, so two references always agree about each other.
     """
     grid, layout = references.grid, references.grid.layout
@@ -68,13 +69,14 @@ def _scan(
     x += image * layout.Lx
     n_short = n_long = lanes.filled(0, _WIDTH)
     calls = unsigned(0)
+    least_x, most_x = (layout.x_start, layout.x_stop) if is_counted else layout.slab
     first_row = math.floor((y - reach) * layout.rows_per_length)
     for row in range(first_row, math.floor((y + reach) * layout.rows_per_length) + 1):
         gap = max(row * layout.row_height - y, y - (row + 1) * layout.row_height, 0.0)
         half_chord = math.sqrt(max(reach * reach - gap * gap, 0.0))
         first_bin, image_y = wrap_row(layout, row)
-        entry = signed(grid.starts[unsigned(first_bin + bin_at(layout, x - half_chord))])
-        stop = signed(grid.starts[unsigned(first_bin + bin_at(layout, x + half_chord) + 1)])
+        entry = signed(grid.starts[unsigned(first_bin + bin_at(layout, max(x - half_chord, least_x)))])
+        stop = signed(grid.starts[unsigned(first_bin + bin_at(layout, min(x + half_chord, most_x)) + 1)])
         while entry < stop:
             dx = lanes.to_float(lanes.load(grid.x, entry, _WIDTH) - own_x)
             dy = lanes.to_float(lanes.load(grid.y, entry, _WIDTH) - (own_y - image_y * layout.Ly_units))
@@ -127,7 +129,8 @@ def list_pairs(
     Returns the first particle for which the lists had no room.
     """
     for i in range(start, len(entry_of)):
-        n_short, n_long, calls = _scan(references, references.x[i], references.y[i], 0, references.skin[i], tally, 0)
+        x, y, skin = references.x[i], references.y[i], references.skin[i]
+        n_short, n_long, calls = _scan(references, x, y, 0, skin, tally, 0, True)
         if min(len(pairs[0].first) - sizes[0], len(pairs[1].first) - sizes[1]) <= calls * _WIDTH + WORD:
             return i
         tally[SHORT, entry_of[i]], tally[LONG, entry_of[i]] = n_short, n_long
@@ -142,8 +145,10 @@ def list_pairs(
 
 
 @kernel
-def release(references: References, x: Floats, y: Floats, tally: Counts, strays: Indices, first: int = 0) -> int:
-    """From row `first` on, takes those that are past their skin out of the settled counts, and lists them in order."""
+def release(
+    references: References, x: Floats, y: Floats, tally: Counts, fractions: Words, strays: Indices, first: int
+) -> int:
+    """From row `first` on, lists those that are past their skin, banishes them, and takes them out of the tally."""
     layout = references.grid.layout
     count = 0
     for start in range(first, len(x), 64):
@@ -158,15 +163,19 @@ def release(references: References, x: Floats, y: Floats, tally: Counts, strays:
     for i in strays[:count]:
         for image in range(-1, 2):
             if in_window(layout, references.x[i] + image * layout.Lx):
-                _scan(references, references.x[i], references.y[i], image, references.skin[i], tally, -1)
+                _scan(references, references.x[i], references.y[i], image, references.skin[i], tally, -1, False)
                 _erase(references, i, image)
+        references.skin[i] = -1
+    banish(strays[:count], references.x, references.y, (layout.Lx, layout.Ly), fractions)
     return count
 
 
 @helper
 def _has_strayed(references: References, x: Floats, y: Floats, i: int) -> bool:
+    """A ghost whose owner has released it comes with an x of NaN."""
     layout, skin = references.grid.layout, references.skin[i] * 1.0
-    return squared_distance(x[i] - references.x[i], y[i] - references.y[i], layout.Lx, layout.Ly) > skin * skin
+    square = squared_distance(x[i] - references.x[i], y[i] - references.y[i], layout.Lx, layout.Ly)
+    return (skin >= 0) & (not square <= skin * skin)
 
 
 @helper
@@ -195,7 +204,8 @@ def meet_free(
         for image in range(-1, 2):
             if not in_window(layout, free_x[i] + image * layout.Lx):
                 continue
-            short, long, calls = _scan(references, free_x[i], free_y[i], image, 0.0, tally, 1)
+            is_counted = image == 0 and i < len(n_short)
+            short, long, calls = _scan(references, free_x[i], free_y[i], image, 0.0, tally, 1, is_counted)
             for item in references.close_calls[:calls]:
                 while item & 0xFFFF:
                     entry, which, item = _next_call(item)
@@ -206,15 +216,9 @@ def meet_free(
                     )
                     tally[which, entry] += found
                     short, long = short + (found & (which == SHORT)), long + (found & (which == LONG))
-            if image == 0 and i < len(n_short):
+            if is_counted:
                 n_short[i] += short
                 n_long[i] += long
-
-
-@kernel
-def pack_positions(x: Floats, y: Floats, rows: Indices, out: Floats) -> None:
-    for n in range(len(rows)):
-        out[n], out[len(rows) + n] = x[rows[n]], y[rows[n]]
 
 
 @kernel

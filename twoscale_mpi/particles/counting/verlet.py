@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.numerics.arrays import Floats, Indices, Singles
+from twoscale_mpi.numerics.arrays import Floats, Singles
 from twoscale_mpi.numerics.jit import pinned
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.particles.counting import references as kernels
 from twoscale_mpi.particles.counting.grid import GridBuilder, GridLayout
-from twoscale_mpi.particles.counting.pairs import Pairs, banish, by_owner, unchecked, update_pairs
+from twoscale_mpi.particles.counting.pairs import Pairs, by_owner, unchecked, update_pairs
 from twoscale_mpi.particles.counting.references import References
-from twoscale_mpi.particles.exchange import find_near
+from twoscale_mpi.particles.exchange import FixedHalo, find_near
 from twoscale_mpi.particles.swarm import Swarm
 
 _release, _meet_free, _update_pairs = pinned(kernels.release), pinned(kernels.meet_free), pinned(update_pairs)
@@ -34,11 +34,13 @@ class VerletList:
         self._team = slabs.team
         self._plan_halo(slabs, reach)
         skin = np.concatenate([skin, np.empty(slow.ghosts, np.float32)])
+        ends = np.cumsum([slow.size, *self.halo.received.values()])
         for column in (slow.x, slow.y, skin):
-            outgoing = {rank: column[rows] for rank, rows in self._wanted.items()}
-            self._team.exchange(outgoing, {rank: column[rows] for rank, rows in self._ghost_rows.items()})
+            outgoing = {rank: column[rows] for rank, rows in self.halo.sent.items()}
+            self._team.exchange(outgoing, {rank: column[ends[n] : ends[n + 1]] for n, rank in enumerate(outgoing)})
 
-        x, y = slow.with_ghosts()
+        self._owned, self._all = (slow.owned("x"), slow.owned("y")), slow.with_ghosts()
+        x, y = self._all
         builder = GridBuilder(layout)
         grid = builder.build(x, y)
         entry_skin = np.zeros(len(grid.members), np.float32)
@@ -53,70 +55,44 @@ class VerletList:
         self._box, self._fractions = (layout.Lx, layout.Ly), np.zeros(len(x), np.uint64)
         self._strays = np.empty(len(x) + 1, np.uint32)
 
-    def outgoing_halo(self) -> dict[int, Floats]:
-        """For each neighbour, all the x of its ghosts and then their y. To be taken before strays are released."""
-        for rank, rows in self._wanted.items():
-            kernels.pack_positions(self.swarm.x, self.swarm.y, rows, self._outboxes[rank])
-        return self._outboxes
-
     def release_strays(self, free: Swarm) -> None:
         """Moves the owned particles that are past their skin to `free`."""
-        slow = self.swarm
-        if len(strays := self._strays_among(0, slow.size)):
-            free.append(slow.rows(strays))
-            slow.x[strays] = np.nan
+        if count := _release(self._references, *self._owned, self._among_slow, self._fractions, self._strays, 0):
+            free.adopt(self.swarm, self._strays[:count])
 
     def update_inner_pairs(self) -> None:
         """The part of the count that can be done while the halo is on its way."""
-        self._update(self._inner_pairs, 0, self.swarm.size)
-
-    def take_halo(self, incoming: dict[int, Floats]) -> None:
-        """A ghost strays by the same sums as its owner did."""
-        slow = self.swarm
-        for rank, values in incoming.items():
-            rows, half = self._ghost_rows[rank], len(values) // 2
-            slow.x[rows], slow.y[rows] = values[:half], values[half:]
-        if slow.ghosts and len(strays := self._strays_among(slow.size, slow.size + slow.ghosts)):
-            slow.x[strays] = np.nan
-
-    def _strays_among(self, first: int, stop: int) -> Indices:
-        x, y = self.swarm.x[:stop], self.swarm.y[:stop]
-        strays = self._strays[: _release(self._references, x, y, self._among_slow, self._strays, first)]
-        if len(strays):
-            banish(strays, self._references.x, self._references.y, self._box, self._fractions)
-        return strays
-
-    def _update(self, pairs: tuple[Pairs, Pairs], first: int, stop: int) -> None:
-        places = self.swarm.x[:stop], self.swarm.y[:stop], self._fractions
-        _update_pairs(pairs, self._references.radii, self._box, *places, self._entry_of, self._among_slow, first)
+        self._update(self._inner_pairs, *self._owned, 0)
 
     def count(self, free: Swarm) -> None:
-        """Sets the counts of the slow particles, and adds them to the counts of the free ones."""
-        slow = self.swarm
-        x, y = slow.with_ghosts()
-        self._update(self._outer_pairs, slow.size if self._team.size > 1 else 0, len(x))
+        """With the halo in place, sets the counts of the slow particles, and adds them to those of the free ones."""
+        slow, (x, y) = self.swarm, self._all
+        if slow.ghosts:
+            _release(self._references, x, y, self._among_slow, self._fractions, self._strays, slow.size)
+        self._update(self._outer_pairs, x, y, slow.size if self._team.size > 1 else 0)
         self._tally[...] = self._among_slow
-        free_counts = free.owned("n_short"), free.owned("n_long")
+        free_counts = free.n_short[: free.size], free.n_long[: free.size]
         _meet_free(self._references, x, y, self._tally, *free.with_ghosts(), *free_counts)
         kernels.read_tally(self._tally, self._entry_of, x, slow.n_short, slow.n_long)
+
+    def _update(self, pairs: tuple[Pairs, Pairs], x: Floats, y: Floats, first: int) -> None:
+        radii = self._references.radii
+        _update_pairs(pairs, radii, self._box, x, y, self._fractions, self._entry_of, self._among_slow, first)
 
     def is_live(self) -> NDArray[np.bool_]:
         return ~np.isnan(self.swarm.owned("x"))
 
     def _plan_halo(self, slabs: Slabs, reach: float) -> None:
         slow, found = self.swarm, np.empty(self.swarm.size, np.uint32)
-        self._wanted = {
+        sent = {
             rank: found[: find_near(slow.owned("x"), *slabs.of(rank), reach, float(slabs.edges[-1]), found)].copy()
             for rank in slabs.within(reach * 1.001)
         }
-        sizes = {rank: np.zeros(1, np.int64) for rank in self._wanted}
-        self._team.exchange({rank: np.array([len(rows)]) for rank, rows in self._wanted.items()}, sizes)
-        stops = (slow.size + np.cumsum([0, *(size[0] for size in sizes.values())])).tolist()
-        self._ghost_rows = {rank: slice(stops[n], stops[n + 1]) for n, rank in enumerate(sizes)}
-        self._outboxes: dict[int, Floats] = {rank: np.empty(2 * len(rows)) for rank, rows in self._wanted.items()}
-        self.incoming_sizes = {rank: 2 * int(size[0]) for rank, size in sizes.items()}
-        slow.reserve(stops[-1])
-        slow.ghosts = stops[-1] - slow.size
+        sizes = {rank: np.zeros(1, np.int64) for rank in sent}
+        self._team.exchange({rank: np.array([len(rows)]) for rank, rows in sent.items()}, sizes)
+        self.halo = FixedHalo(slow, sent, {rank: int(size[0]) for rank, size in sizes.items()})
+        slow.reserve(slow.size + sum(self.halo.received.values()))
+        slow.ghosts = sum(self.halo.received.values())
 
     def _list_pairs(self) -> tuple[tuple[Pairs, Pairs], ...]:
         """For both radii: the inner pairs, and the outer ones. On a single rank all are outer, which saves a call."""
