@@ -49,9 +49,9 @@ def _deposit(cells: Cells, points: Floats, mass: Singles) -> None:
 
 
 class Masses:
-    """Collective, and so are its properties."""
+    """Collective, and so are its properties. `points` saves sorting the particles again."""
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, points: SlabPoints | None = None) -> None:
         self.frame, self.dim, team = frame, len(frame.box), frame.team
         count = frame.shapes["positions"][0] if frame.kind.is_discrete else 0
         self.scale = frame.R_s  # what the cells and the smoothing are fractions of
@@ -67,7 +67,7 @@ class Masses:
         self.cells = Cells(slab.start, slab.stop - slab.start, nx, ny, frame.box[0], *(1 / self.spacing).tolist())
         self._with_halo = slab.new_array(np.float32)
         self.mass = self._with_halo[slab.own]
-        self.points = SlabPoints(frame) if count else None
+        self.points = (points or SlabPoints(frame)) if count else None
         self.parts: list[Floats] = []  # they hold every particle of this rank's rows, and some others
         if self.points:
             reach = (slab.start - 1) * self.spacing[0], (slab.stop + 1) * self.spacing[0]

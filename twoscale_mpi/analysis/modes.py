@@ -12,7 +12,7 @@ from twoscale_mpi.analysis.grids import affordable_cells, along_rows, check_memo
 from twoscale_mpi.analysis.points import SlabPoints
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats, Ids, fast_size
-from twoscale_mpi.numerics.jit import helper, kernel
+from twoscale_mpi.numerics.jit import helper, kernel, unsigned
 from twoscale_mpi.storage.frame import Frame
 
 _K_MAX_TIMES_R_S = 10.0
@@ -63,11 +63,11 @@ class Modes:
         counts = sum(self._over_shells(last, 1.0) for last in self._blocks(0, self._most[-1] + 1))
         return np.rint(counts).astype(np.int64)
 
-    def sums(self, frame: Frame) -> tuple[float, Floats]:
+    def sums(self, frame: Frame, points: SlabPoints | None) -> tuple[float, Floats]:
         """Collective. F(0); and for each shell from 0 on, the sums of |F|, |F|^2 and k |F|^2."""
         team, sums = frame.team, np.zeros((3, self.shells + 1))
         check_memory(16 * math.prod(self._cells) + 40 * frame.shapes.get("positions", (0,))[0], team)
-        first, spectrum = self._half_transformed(frame)
+        first, spectrum = self._half_transformed(frame, points)
         total = 0.0
         for last in self._blocks(first, first + len(spectrum)):
             sizes = self._sizes(last, spectrum[last[0] - first : last[-1] + 1 - first], frame)
@@ -107,12 +107,12 @@ class Modes:
         outline[is_wave] = frame.window.transform(k[is_wave][:, -len(cells) :])
         return np.abs(waves - frame.edges[-1] * outline) / np.sqrt(1 - np.abs(outline) ** 2)
 
-    def _half_transformed(self, frame: Frame) -> tuple[int, NDArray[Any]]:
+    def _half_transformed(self, frame: Frame, points: SlabPoints | None) -> tuple[int, NDArray[Any]]:
         """This rank's first number along the last axis, and its part of the transform along it, as [number, x]."""
         team, cells, waves = frame.team, self._cells, self._most[-1] + 1
         edges = frame.edges if self._grid else team.block_edges(cells[0]).tolist()
         start, stop = edges[team.rank : team.rank + 2]
-        spread = None if self._grid else [self._spread(SlabPoints(frame), start, stop)]
+        spread = None if self._grid else [self._spread(points or SlabPoints(frame), start, stop)]
         with team.together():
             rows = spread or (rows for _, rows in frame.chunks("density"))
             if len(cells) == 2:
@@ -129,7 +129,7 @@ class Modes:
         per_x, per_y = (self._cells[axis] / self._box[axis] for axis in (0, -1))
         grid, is_plane = np.zeros((stop - start, (*self._cells, 1)[1])), len(self._box) == 2
         for part in (points.bins.points, points.others_between((start - _ORDER) / per_x, (stop + 1) / per_x)):
-            _deposit(part, per_x, per_y, is_plane, start, grid, np.empty((2, _ORDER)))
+            _deposit(part, per_x, per_y, is_plane, start, grid)
         return grid
 
 
@@ -142,29 +142,36 @@ def _spline_transform(frequencies: Floats) -> NDArray[Any]:
 
 
 @helper
-def _spline(place: float, weights: Floats) -> int:
-    """The weights of the cells from the one returned on, by the Cox-de Boor recurrence."""
-    fraction = place - math.floor(place)
-    weights[0] = 1.0
-    for order in range(1, _ORDER):
-        weights[order] = fraction * weights[order - 1] * (1 / order)
-        for n in range(order - 1, 0, -1):
-            weights[n] = ((fraction + order - n) * weights[n - 1] + (n + 1 - fraction) * weights[n]) * (1 / order)
-        weights[0] *= (1 - fraction) * (1 / order)
-    return math.floor(place)
+def _half_spline(f: float) -> tuple[float, float, float]:
+    square = f * f
+    return (
+        (1 - f) ** 5 * (1 / 120),
+        (26 + f * (-50 + f * (20 + f * (20 + f * (5 * f - 20))))) * (1 / 120),
+        (66 + square * (square * (30 - 10 * f) - 60)) * (1 / 120),
+    )
+
+
+@helper
+def _spline(place: float) -> tuple[int, tuple[float, ...]]:
+    """A cell, and the quintic B-spline's weights for the cells from there on."""
+    cell = math.floor(place)
+    rising, falling = _half_spline(place - cell), _half_spline(cell + 1 - place)
+    return cell, (rising[0], rising[1], rising[2], falling[2], falling[1], falling[0])
 
 
 @kernel
-def _deposit(
-    points: Floats, per_x: float, per_y: float, is_plane: bool, first: int, grid: Floats, weights: Floats
-) -> None:
+def _deposit(points: Floats, per_x: float, per_y: float, is_plane: bool, first: int, grid: Floats) -> None:
     """Onto the rows from `first` on. The points include their periodic images along x."""
     ny = grid.shape[1]
-    weights[1, 0] = 1.0
     for i in range(len(points)):
-        first_row = _spline(points[i, 0] * per_x, weights[0]) - first
-        first_column = _spline(points[i, 1] * per_y, weights[1]) % ny if is_plane else 0
-        for m in range(max(-first_row, 0), min(_ORDER, len(grid) - first_row)):
-            row = grid[first_row + m]
-            for n in range(_ORDER if is_plane else 1):
-                row[first_column + n - ny] += weights[0, m] * weights[1, n]  # a negative index wraps around
+        (first_row, along_x), (column, along_y) = _spline(points[i, 0] * per_x), _spline(points[i, 1] * per_y)
+        for m in range(max(first - first_row, 0), min(_ORDER, len(grid) + first - first_row)):
+            row, weight = grid[unsigned(first_row - first + m)], along_x[m]
+            if not is_plane:
+                row[0] += weight
+            elif column + _ORDER <= ny:
+                for n in range(_ORDER):
+                    row[unsigned(column + n)] += weight * along_y[n]
+            else:
+                for n in range(_ORDER):
+                    row[(column + n) % ny] += weight * along_y[n]

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.modes import Modes
-from twoscale_mpi.analysis.structure import Shells, Structure, from_shells, measure, modes_of_frame
+from twoscale_mpi.analysis.points import SlabPoints
+from twoscale_mpi.analysis.structure import Shells, Structure, from_shells, measure, modes_of_frame, peak_wavenumber
 from twoscale_mpi.case.schedule import is_deep
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.kinds import DENSITY, PARTICLES, Kind
@@ -62,8 +63,13 @@ class Observed:
         return shared(frame, self.team, [*self.team.gather(self.snapshot.block[0]), frame.edges[-1]])
 
     @cached_property
+    def _points(self) -> SlabPoints | None:
+        """Kept only where two measurements need them."""
+        return SlabPoints(self.frame) if self.frame.has_particles and _wants_clusters(self.case) else None
+
+    @cached_property
     def structure(self) -> Structure:
-        return measure(modes_of_frame(self.frame), self.frame)
+        return measure(modes_of_frame(self.frame), self.frame, self._points)
 
     @cached_property
     def shapes(self) -> tuple[int, float | None]:
@@ -72,8 +78,8 @@ class Observed:
         from twoscale_mpi.analysis.pattern import classify
         from twoscale_mpi.analysis.profile import profile_of
 
-        found = classify(masses := Masses(self.frame), self.structure.peak().spacing).clusters
-        profile = profile_of(self.frame, found, masses.points) if found else None
+        found = classify(Masses(self.frame, self._points), 2 * math.pi / peak_wavenumber(self.structure)).clusters
+        profile = profile_of(self.frame, found, self._points) if found else None
         return len(found or ()), profile.hollowness if profile else None
 
     @cached_property
@@ -221,7 +227,7 @@ def hollowness(now: Observed) -> float | None:
 
 @observable("wavenumber of the peak")
 def k_peak(now: Observed) -> float:
-    return now.structure.peak().k
+    return peak_wavenumber(now.structure)
 
 
 @observable("height of the peak of S(k)")

@@ -40,5 +40,5 @@ def true_peak(structure: Structure, frame: Frame) -> StructurePeak | None:
         if is_peak and not frame.window and (highest := structure.peak()).shell == top:
             return highest  # as for a run's frame
         if is_peak:
-            return peak_around(structure, top, surveyed ** (-1 / len(frame.box)))
+            return peak_around(structure, top, is_on_a_slope=True, coarseness=surveyed ** (-1 / len(frame.box)))
     return None

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +19,10 @@ from twoscale_mpi.analysis.masses import Masses
 from twoscale_mpi.analysis.observables import recorded_structure
 from twoscale_mpi.analysis.pattern import LOOP_IN_SPACINGS, Pattern, classify
 from twoscale_mpi.analysis.peaks import true_peak
+from twoscale_mpi.analysis.points import SlabPoints
 from twoscale_mpi.analysis.profile import Profile, profile_of
 from twoscale_mpi.analysis.rounding import rounding_of
-from twoscale_mpi.analysis.structure import Structure, StructurePeak, average, modes_of_frame, structure_function
+from twoscale_mpi.analysis.structure import Structure, StructurePeak, average, modes_of_frame, structure_of
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame, shared
@@ -29,6 +30,8 @@ from twoscale_mpi.storage.reader import Run, choose_frame, open_run, records_of
 
 Table = dict[str, NDArray[Any]]
 _MOST_POINTS_TESTED_IN_A_BOX = 100_000
+_SEVERAL, _SPOTS_ASKED = 4, 2000
+_LEAST_SHARE_OF_THE_GAP = 0.75  # a hexagonal lattice's spacing is 0.87 of it, and its first harmonic's 0.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +51,7 @@ class Analysis:
     structure: Structure
     averaged_times: list[float]
     run: Run | None = None
+    _spare_points: list[SlabPoints] = field(default_factory=list)  # sorted for S(k), and kept for one more use
 
     @cached_property
     def _boxed(self) -> Frame:
@@ -74,7 +78,7 @@ class Analysis:
     @cached_property
     def _shapes(self) -> tuple[Pattern, Profile | None, float]:
         """With the scale of the smoothing."""
-        masses = Masses(self._boxed)
+        masses = Masses(self._boxed, self._spare_points.pop() if self._spare_points else None)
         pattern = classify(masses, self._peak.spacing if self._peak else None)
         if pattern.clusters and self._point_statistics["arrangement"] == "random":  # a few points can be close by luck
             pattern = Pattern("homogeneous", pattern.contrast, 0.0, None)
@@ -119,6 +123,16 @@ class Analysis:
             yield "The region is less than six spacings across, so cut stripes can pass for spots."
         elif across < LOOP_IN_SPACINGS:
             yield "The box is less than three spacings across, which shapes the pattern and blurs its spacing."
+        if self._peak and self._peak.spacing < _LEAST_SHARE_OF_THE_GAP * (gap := self._gap_between_spots()):
+            yield f"Neighbouring spots are about {gap:.3g} apart, so the peak of S(k) may be a harmonic."
+
+    def _gap_between_spots(self) -> float:
+        """The median distance from a centre to the nearest; 0 without several spots."""
+        pattern = self._shapes[0]
+        if pattern.label != "spots" or not pattern.clusters or len(pattern.clusters) < _SEVERAL:
+            return 0.0
+        tree = self._boxed.geometry.tree(pattern.clusters.centres)
+        return float(np.median(tree.query(tree.data[:: max(tree.n // _SPOTS_ASKED, 1)], k=2)[0][:, 1]))
 
     def summary(self) -> dict[str, Any]:
         """The measurements that `twoscale analyze --json` prints.
@@ -229,7 +243,9 @@ def analyze(
         ('spots', 3)
     """
     if isinstance(subject, Frame):
-        return Analysis(subject, structure_function(subject), [subject.time])
+        boxed = enclosed(subject)
+        points = [SlabPoints(boxed)] if boxed.has_particles else []
+        return Analysis(subject, structure_of(boxed, None, *points), [subject.time], None, points)
     run = subject if isinstance(subject, Run) else open_run(subject)
     last = float(run.times[choose_frame(run)])
     end = last if end is None else end
@@ -241,7 +257,7 @@ def analyze(
     found = {record["time"]: one for record in records if (one := recorded_structure(frame, record))}
     for number, time in enumerate(run.times.tolist()):
         if start <= time <= end and time not in found:
-            found[time] = structure_function(run[number])
+            found[time] = structure_of(run[number])
     if not found:
         raise InputError(
             f"nothing was saved between t = {start:g} and {end:g}; the run covers 0 to {last:g}. Widen the window."

@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.enclosing import enclosed
 from twoscale_mpi.analysis.modes import Modes, modes_for
+from twoscale_mpi.analysis.points import SlabPoints
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage.frame import Frame, grid_of
 
 _MANY_SHELLS, _FURTHER_BLURS, _REDRAWS = 20, 8, 24
+_BELOW_HARMONICS = 1.5  # in units of a peak's k; a hexagonal lattice has its next at 1.73
 _MODES_FOR_A_PEAK, _MOST_BLUR = 48, 0.05
 
 
@@ -101,6 +103,8 @@ class Structure:
     def peak(self) -> StructurePeak:
         """The strongest shell, its neighbours down to a quarter of its power, and one more on each side.
 
+        The harmonics of sharp spots are left out.
+
         Returns:
             The peak, with `.k` and `.uncertainty` in radians per unit of length, `.spacing` and `.shell`. The
             uncertainty joins the sampling error of that mean and the box's resolution, width / sqrt(12).
@@ -109,9 +113,7 @@ class Structure:
             >>> 40 < ts.structure_function(ts.open_run("runs/spots")[2:]).peak().k < 60
             True
         """
-        shells = shells_of(self)
-        height = shells.power if self.of_particles else shells.amplitude
-        return peak_around(self, int(blurred(height, shells.modes).argmax()))
+        return peak_around(self, _highest_shell(self))
 
 
 def shells_of(structure: Structure) -> Shells:
@@ -119,11 +121,24 @@ def shells_of(structure: Structure) -> Shells:
     return Shells(*(np.append(first, rest) for first, rest in zip(structure.longest_waves, later, strict=True)))
 
 
-def peak_around(structure: Structure, top: int, coarseness: float | None = None) -> StructurePeak:
-    """With `coarseness`, the resolution over the shells' width, it is a survey's, and may lie on a slope."""
+def _highest_shell(structure: Structure) -> int:
+    shells = shells_of(structure)
+    return int(blurred(shells.power if structure.of_particles else shells.amplitude, shells.modes).argmax())
+
+
+def peak_wavenumber(structure: Structure) -> float:
+    """That of `Structure.peak`, whose uncertainty can be slow to find."""
+    modes, power, _, k_weighted = shells_of(structure)
+    near = _shells_about(_highest_shell(structure), blurred(power, modes), modes)
+    weights = power[near] * modes[near]
+    return float(weights / weights.sum() @ k_weighted[near]) if weights.sum() > 0 else structure.width
+
+
+def peak_around(structure: Structure, top: int, is_on_a_slope: bool = False, coarseness: float = 1.0) -> StructurePeak:
+    """`coarseness` is the resolution over the shells' width: above 1 for a region that does not fill its box."""
     modes, power, amplitude, k_weighted = shells_of(structure)
     steady = blurred(power, modes)
-    near = _shells_about(top, steady, bool(coarseness))
+    near = _shells_about(top, steady, modes, is_on_a_slope)
     weights, height = power[near] * modes[near], power if structure.of_particles else amplitude
     if not weights.sum() > 0:
         return StructurePeak(structure.width, float(structure.k[-1]), 1)
@@ -131,19 +146,25 @@ def peak_around(structure: Structure, top: int, coarseness: float | None = None)
     k = float(weights @ k_weighted[near])
     # Each independent mode's power is exponentially distributed, so its deviation equals its mean.
     variance: Any = np.sum(weights**2 * (k_weighted[near] - k) ** 2 / np.maximum(modes[near] / 2, 1))
-    if len(weights) > _MANY_SHELLS and not coarseness:
+    if len(weights) > _MANY_SHELLS and not is_on_a_slope:
         some = slice(2 * near.stop)
         variance = max(variance, _variance_by_redrawing(steady[some], modes[some], k_weighted[some]))
-    if near.stop == len(power):  # S never falls away: there is no peak, and k could be anywhere
-        variance = weights @ (k_weighted[near] - k) ** 2
-    uncertainty = (coarseness or 1.0) * math.sqrt(variance + structure.width**2 / 12)
+    never_falls = not is_on_a_slope and (steady[top:-1] >= steady[top] / 4).all()
+    if never_falls or near.stop == len(power):  # there may be no peak, and k could be anywhere
+        variance = np.average((k_weighted[near.start :] - k) ** 2, weights=(power * modes)[near.start :])
+    uncertainty = coarseness * math.sqrt(variance + structure.width**2 / 12)
     return StructurePeak(k, uncertainty, near.start + int(height[near].argmax()))
 
 
-def _shells_about(top: int, steady: Floats, is_on_a_slope: bool) -> slice:
+def _shells_about(top: int, steady: Floats, modes: NDArray[np.int64], is_on_a_slope: bool = False) -> slice:
     first, last = (0.7 * top, min(1.4 * top + 1, len(steady) - 1)) if is_on_a_slope else (0, len(steady) - 1)
     n, is_weak = np.arange(len(steady)), ~(steady >= steady[top] / 4)
-    return slice(int(n[(n <= top) & (is_weak | (n <= first))][-1]), int(n[(n >= top) & (is_weak | (n >= last))][0]) + 1)
+    start, end = int(n[(n <= top) & (is_weak | (n <= first))][-1]), int(n[(n >= top) & (is_weak | (n >= last))][0])
+    # The harmonics of sharp spots merge into a plateau. A peak that rises from weak long waves is measured above that.
+    own = steady[top : int(_BELOW_HARMONICS * top) + 1]
+    if end > top + len(own) and is_weak[start] and modes[start]:
+        end = top + int(np.argmax(own - own.min() <= (own[0] - own.min()) / 4))
+    return slice(start, end + 1)
 
 
 def _variance_by_redrawing(steady: Floats, modes: NDArray[np.int64], k: Floats) -> float:
@@ -153,7 +174,7 @@ def _variance_by_redrawing(steady: Floats, modes: NDArray[np.int64], k: Floats) 
         steady = blurred(steady, modes)
     for _ in range(_REDRAWS):
         power = steady * random.gamma(pairs) / pairs
-        near = _shells_about(int((again := blurred(power, modes)).argmax()), again, False)
+        near = _shells_about(int((again := blurred(power, modes)).argmax()), again, modes)
         means.append(np.average(k[near], weights=power[near] * modes[near]))
     return float(np.var(means, ddof=1))
 
@@ -207,26 +228,28 @@ def structure_function(frames: Frame | Iterable[Frame], k_max: float | None = No
         >>> ts.structure_function(wave).peak().shell
         3
     """
-    found = []
-    for frame in map(enclosed, [frames] if isinstance(frames, Frame) else frames):
-        modes = modes_of_frame(frame, k_max)
-        if modes.is_cut_short:
-            frame.team.log.warning(
-                "this box is large and all but empty, so S(k) ends at k = %.3g", modes.width * modes.shells
-            )
-        found.append(measure(modes, frame))
+    found = [structure_of(enclosed(frame), k_max) for frame in ([frames] if isinstance(frames, Frame) else frames)]
     if not found:
         raise InputError("there are no frames to average over. Widen the time window.")
     return average(found)
+
+
+def structure_of(frame: Frame, k_max: float | None = None, points: SlabPoints | None = None) -> Structure:
+    """Collective. Of an `enclosed` frame."""
+    modes = modes_of_frame(frame, k_max)
+    if modes.is_cut_short:
+        last = modes.width * modes.shells
+        frame.team.log.warning("this box is large and all but empty, so S(k) ends at k = %.3g", last)
+    return measure(modes, frame, points)
 
 
 def modes_of_frame(frame: Frame, k_max: float | None = None) -> Modes:
     return modes_for(frame.box, frame.R_s, grid_of(frame), frame.shapes.get("positions", (0,))[0], k_max)
 
 
-def measure(modes: Modes, frame: Frame) -> Structure:
-    """Collective."""
-    total, sums = modes.sums(frame)
+def measure(modes: Modes, frame: Frame, points: SlabPoints | None = None) -> Structure:
+    """Collective. `points` saves sorting the particles again."""
+    total, sums = modes.sums(frame, points)
     amplitude, squares, moment = sums / np.maximum(modes.per_shell, 1)
     norm = (total or 1.0) ** 2
     return _with_moment(modes.width, modes.per_shell, squares / norm, amplitude, moment / norm, frame.kind.is_discrete)

@@ -1,6 +1,8 @@
 """The `twoscale` command: it parses arguments and prints, and holds no physics."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import logging
 import os
@@ -16,6 +18,8 @@ from twoscale_mpi.parallel.failure import end_job
 from twoscale_mpi.parallel.launch import launched_rank, world
 from twoscale_mpi.parallel.stopping import StopRequest
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status."""
@@ -23,6 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     is_root = not launched_rank()
     # Ranks are the parallelism here; a pool of BLAS threads in each would only fight them for cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if arguments is None:
+        # The libraries make some 300,000 objects that stay, and searching them for garbage slows the start and the end.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         with _silence(not is_root):
             options = build_parser().parse_args(words)
