@@ -163,10 +163,20 @@ def test_steps_that_remember_the_last_are_pointed_out(memory, words):
 
 def test_trials_are_not_pooled(arena, tmp_path):
     rows, space, _ = arena
-    pd.DataFrame(rows, columns=["id", "t", "x", "y"]).assign(Trial=rows[:, 0] % 2).to_csv(tmp_path / "tracks.csv")
-    with pytest.raises(ts.InputError, match="Trial=0, with --where"):
-        ts.fit(tmp_path / "tracks.csv", **space)
-    assert ts.fit(tmp_path / "tracks.csv", **space, where={"trial": 1}, fix=RADII).summary()["animals"] == 200
+    table = pd.DataFrame(rows, columns=["id", "t", "x", "y"]).assign(Trial=rows[:, 0] % 2)
+    table.to_csv(tmp_path / "tracks.csv")
+    for given in (tmp_path / "tracks.csv", table):
+        with pytest.raises(ts.InputError, match="Trial=0, with --where"):
+            ts.fit(given, **space)
+        assert ts.fit(given, **space, where={"trial": 1}, fix=RADII).summary()["animals"] == 200
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_a_data_frame_with_names_for_ids_and_dates_for_times(arena, zone):
+    rows, space, clean = arena
+    times = pd.Timestamp("2024-03-01", tz=zone) + pd.to_timedelta(rows[:, 1], "s")
+    table = pd.DataFrame({"id": [f"m{n:04.0f}" for n in rows[:, 0]], "time": times, "x": rows[:, 2], "y": rows[:, 3]})
+    assert values(ts.fit(table, **space, fix=RADII)) == pytest.approx(values(clean), rel=1e-4)
 
 
 def test_a_sign_that_is_not_the_papers_is_pointed_out():

@@ -9,7 +9,7 @@ from regions import SHAPES, clumped
 from support import final_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.inputs import tables
+from twoscale_mpi.inputs import text_tables
 
 POINTS, PLOT = [[60.5, 10.0], [70.5, 20.0]], (0, 100, 0, 100)
 FRAMES = "POSITION_X,POSITION_Y,FRAME\n1,2,0\n60.5,10,3\n70.5,20,3\n"
@@ -58,7 +58,7 @@ def test_columns_are_found_by_name_and_it_says_which(tmp_path, text, options, ca
         (FRAMES, {}, "as FRAME=0, with --where"),
         ("x,y,year\n1,2,2001\n3,4,2001\n1,2,2006\n3,4,2006\n", {}, "--where"),
         (FRAMES, {"where": {"FRAME": 9}}, "no row meets.*0, 3"),
-        (FRAMES, {"where": {"slice": 1}}, "the file has POSITION_X"),
+        (FRAMES, {"where": {"slice": 1}}, "it has POSITION_X"),
         ("x,y\n1,2\n101,3\n5,-1\n", {}, r"2 of the 3 points are outside.*\(101, 3\), on line 3"),
         ("x,y\nNA,NA\n1,2\n", {}, "line 2: x = 'NA'"),
         ("n,kind,x,y\n1,oak,1,2\n,Average,1,2\n", {}, "line 3: a row named 'Average'"),
@@ -82,7 +82,7 @@ def test_thousands_separators_where_they_are_plain(tmp_path):
 
 
 def test_the_quick_and_the_careful_way_read_alike_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_LINES_AT_ONCE", 7)
+    monkeypatch.setattr(text_tables, "_LINES_AT_ONCE", 7)
     points = np.random.default_rng(0).random((50, 2)) * (0.7, 0.5)
     rows = [f"{n},{x!r},{y!r}" for n, (x, y) in enumerate(points.tolist())]
     (tmp_path / "start.csv").write_text("\n".join(["n,a,b", *rows[:20], "# a pause", *rows[20:]]))
@@ -109,6 +109,54 @@ def test_data_frames_go_by_the_same_names():
     assert ts.load_frame(table, region=PLOT, where={"frame": 1}).positions.tolist() == POINTS
     with pytest.raises(ts.InputError, match="several frames"):
         ts.load_frame(table, region=PLOT)
+
+
+SURVEY = pd.DataFrame({"name": list("abcdef"), "x": np.arange(6.0), "y": np.arange(6.0) ** 2})
+TWO_YEARS = SURVEY.assign(year=[2020, 2021] * 3, species=["Oak", "ash", "oak"] * 2)
+
+
+@pytest.mark.parametrize("space", [{"region": PLOT}, {"box": 100, "R_s": 5}], ids=["region", "box"])
+@pytest.mark.parametrize(
+    ("table", "where", "expected"),
+    [
+        (TWO_YEARS, None, "year=2020, with --where"),
+        (TWO_YEARS.set_index("year"), None, "year=2020, with --where"),
+        (TWO_YEARS.astype({"year": str}), {"year": 2021}, [1, 3, 5]),
+        (TWO_YEARS, {"Year": "2020.0", "species": "OAK"}, [0, 2]),
+        (TWO_YEARS, {"year": "*"}, range(6)),
+        (TWO_YEARS, {"year": 1999}, "no row meets .* 2020, 2021"),
+        (TWO_YEARS, {"census": 1}, "names the column census"),
+        (SURVEY.assign(name=[*"abcde", "Total"]), None, "'Total' is not an organism"),
+        (SURVEY[["x", "y"]].rename(index={5: "mean"}), None, "'mean' is not an organism"),
+        (SURVEY.assign(y=[1, 2, None, 4, 5, 6]), None, "(line 4|row 2): y is"),
+        (SURVEY.assign(y=[1, 2, "lost", 4, 5, 6]), None, "plain number"),
+        (SURVEY.set_index(["x", "y"]), None, range(6)),
+    ],
+)
+def test_a_data_frame_is_read_or_refused_as_its_csv_is(table, where, expected, space, tmp_path):
+    table.to_csv(tmp_path / "table.csv")
+    for given in (table, tmp_path / "table.csv"):
+        if isinstance(expected, str):
+            with pytest.raises(ts.InputError, match=expected):
+                ts.load_frame(given, where=where, **space)
+        else:
+            assert ts.load_frame(given, where=where, **space).positions.tolist() == [[x, x * x] for x in expected]
+
+
+def test_a_data_frames_degrees_are_projected_or_refused(tmp_path):
+    table, region = pd.DataFrame({"lon": [10, 10.001], "lat": [60, 60.001]}), (9.99, 10.01, 59.99, 60.01)
+    table.to_csv(tmp_path / "table.csv")
+    of_file, of_table = (ts.load_frame(given, region=region).positions for given in (tmp_path / "table.csv", table))
+    np.testing.assert_array_equal(of_table, of_file)
+    with pytest.raises(ts.InputError, match="look like degrees"):
+        ts.load_frame(table.set_axis(["x", "y"], axis=1), region=region)
+    with pytest.raises(ts.InputError, match="longitudes and latitudes"):
+        ts.load_frame(table, 100)
+
+
+def test_a_run_does_not_start_from_two_censuses():
+    with pytest.raises(ts.InputError, match="its column year has several values"):
+        ts.Simulation("spots", start=TWO_YEARS.assign(x=0.5, y=0.5))
 
 
 OUTER, HOLE, ISLAND = [(0, 0), (4, 0), (4, 4), (0, 4)], [(1, 1), (2, 1), (2, 2), (1, 2)], [(5, 0), (6, 0), (6, 2)]

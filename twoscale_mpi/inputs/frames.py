@@ -18,8 +18,10 @@ from twoscale_mpi.inputs.sources import (
     as_array,
     check_values,
     is_run,
+    is_table,
     open_source,
     refuse_choice,
+    sides_of,
 )
 from twoscale_mpi.inputs.surveys import REGION, check_in_region, read_survey
 from twoscale_mpi.parallel.team import Team
@@ -84,15 +86,15 @@ def frame_of_data(
 
 
 def _check_scale(sides: tuple[float, ...], R_s: float) -> None:
-    if len(sides) not in (1, 2) or not all(0 < value < math.inf for value in (*sides, R_s)):
-        raise InputError(f"the box {list(sides)} and R_s = {R_s} must be positive, with one or two sides.")
+    if not 0 < R_s < math.inf:
+        raise InputError(f"R_s = {R_s} must be positive.")
     if not min(sides) >= 2 * R_s >= max(sides) * 1e-7:
         raise InputError(f"R_s = {R_s:g} does not suit a box of {list(sides)}. Give about a cluster's diameter.")
 
 
 def _in_a_box(data: Any, box: Any, R_s: float | None, holds: str | None, choice: Choice, team: Team) -> Frame:
     is_default, R_s = R_s is None, 0.05 if R_s is None else R_s
-    sides = tuple(float(side) for side in (box if isinstance(box, Sequence | np.ndarray) else (box, box)))
+    sides = sides_of(box)
     _check_scale(sides, R_s)
     if is_default and not math.isclose(R_s, min(sides) / 20):
         team.log.warning(
@@ -106,9 +108,9 @@ def _in_a_box(data: Any, box: Any, R_s: float | None, holds: str | None, choice:
     with team.together():
         check_values(source, label, sides, team)
     ((name, shape),) = source.shapes.items()
-    if not (is_table := isinstance(source, CsvPositions)):
+    if not (is_text := isinstance(source, CsvPositions)):
         team.log.info("read %s as %s of shape %s", label, name, shape)
-    if team.size == 1 and (not is_file or is_table or math.prod(shape) <= _MOST_VALUES_COPIED):
+    if team.size == 1 and (not is_file or is_text or math.prod(shape) <= _MOST_VALUES_COPIED):
         source = Arrays({name: source.read(name, 0, shape[0])})
     return shared(Frame(source, sides, R_s), team)
 
@@ -119,8 +121,8 @@ def _in_a_region(data: Any, outline: Any, R_s: float | None, choice: Choice) -> 
     region, path = read_region(outline), Path(data) if isinstance(data, str | os.PathLike) else None
     if path and is_run(path):
         raise InputError(f"{path} is a run, whose box is periodic. To cut a survey from it, export a frame as CSV.")
-    if path and path.suffix.lower() != ".npy":
-        places, region = read_survey(path, region, choice, Team().log)
+    if is_table(data):
+        places, region = read_survey(path or data, region, choice, Team().log)
     else:
         if path:
             refuse_choice(choice, path)

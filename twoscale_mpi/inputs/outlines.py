@@ -16,7 +16,7 @@ from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs import columns
 from twoscale_mpi.inputs.degrees import Projection
 from twoscale_mpi.inputs.headers import NO_CHOICE
-from twoscale_mpi.inputs.tables import Table
+from twoscale_mpi.inputs.text_tables import TextTable
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.region import Area, Region, Transect
 
@@ -90,7 +90,7 @@ def _from_file(path: Path) -> Any:
             raise InputError(f"this is not valid JSON ({error}). Export it again.") from None
     if re.search(r"POLYGON\s*Z?M?\s*\(\s*\(", text, re.IGNORECASE):
         return _from_wkt(text)
-    values = Table(path, "xy", NO_CHOICE, columns.RINGS).whole(_MOST_VERTICES).values
+    values = TextTable(path, "xy", NO_CHOICE, lambda _: columns.RINGS).whole(_MOST_VERTICES).values
     # A column numbers the rings if each of its values lasts for three vertices; otherwise it numbers the vertices.
     starts = [np.flatnonzero(np.diff(np.nan_to_num(label))) + 1 for label in values[:, 2:].T]
     cuts = sorted({cut for one in starts if np.diff([0, *one, len(values)]).min() >= 3 for cut in one.tolist()})

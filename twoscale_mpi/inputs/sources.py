@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.errors import InputError, RunError
-from twoscale_mpi.inputs import columns
+from twoscale_mpi.inputs.data_frames import axes_of, is_data_frame
 from twoscale_mpi.inputs.headers import NO_CHOICE, Choice
 from twoscale_mpi.inputs.npy import NpyArray, what_it_holds
-from twoscale_mpi.inputs.surveys import in_box, survey_table
+from twoscale_mpi.inputs.surveys import in_box, one_survey, refuse_degrees, survey_table
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Source
@@ -96,6 +96,22 @@ def is_run(path: Path) -> bool:
     return path.is_dir() or path != folder_of(path)
 
 
+def is_table(given: Any) -> bool:
+    """Of what is not a run."""
+    return Path(given).suffix.lower() != ".npy" if isinstance(given, str | os.PathLike) else is_data_frame(given)
+
+
+def sides_of(box: Any) -> tuple[float, ...]:
+    """Of a periodic box, as a user gives it."""
+    try:
+        sides = np.full(2, box, float) if np.ndim(box) == 0 else np.array(box, float)
+    except (TypeError, ValueError):
+        sides = np.empty(0)
+    if sides.shape not in ((1,), (2,)) or not (np.isfinite(sides) & (sides > 0)).all():
+        raise InputError(f"the box {box} must be positive, with one or two sides.")
+    return tuple(sides.tolist())
+
+
 def as_array(values: Any, name: str, choice: Choice = NO_CHOICE) -> NDArray[Any]:
     if isinstance(values, str | os.PathLike | Run | Frame):
         raise InputError(
@@ -105,49 +121,13 @@ def as_array(values: Any, name: str, choice: Choice = NO_CHOICE) -> NDArray[Any]
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values. Remove those rows, or fill them.")
     if is_data_frame(values):
-        return np.column_stack(columns_of_data_frame(values, name, choice))
+        refuse_degrees(table := survey_table(values, axes_of(values, choice), choice, name))
+        return np.concatenate([rows.values for rows in one_survey(table)])
     refuse_choice(choice, name)
     try:
         return np.asarray(values)
     except ValueError:
         raise InputError(f"{name} is not an array: its rows differ in length. Give positions, or a density.") from None
-
-
-def is_data_frame(values: Any) -> bool:
-    """With named columns."""
-    return not all(str(label).isdigit() for label in getattr(values, "columns", ()))
-
-
-def columns_of_data_frame(
-    table: Any, name: str, choice: Choice, roles: Sequence[str] | None = None
-) -> list[NDArray[Any]]:
-    """Without `roles` it is a survey, of x and y or of x alone."""
-    labels = list(table.columns)
-    header = list(map(str, labels))
-    wanted = [columns.chosen(header, one) for one in (*(choice.where or ()), *(choice.columns or ()))]
-    places = (
-        wanted[len(choice.where or ()) :]
-        or columns.by_name(header, roles or "xy")
-        or columns.by_name(header, roles or "x")
-    )
-    if not places or None in wanted or columns.has_degrees([header[place or 0] for place in places]):
-        raise InputError(
-            f"{name} has the columns {', '.join(header)}. Name them {', '.join(roles or 'xy')}, choose them with "
-            "columns=, or give .to_numpy(). For longitudes and latitudes, save it as a CSV."
-        )
-    kept = np.ones(len(table), bool)
-    for place, value in zip(wanted, (choice.where or {}).values(), strict=False):
-        kept &= value == "*" or np.asarray(table[labels[place or 0]]) == value
-    for n, label in enumerate(() if roles else labels):
-        if (
-            n not in wanted
-            and columns.FRAMES.fullmatch(columns.plain(header[n]))
-            and len(set(np.asarray(table[label])[kept])) > 1
-        ):
-            raise InputError(
-                f"{name}: its column {label} has several values, so several frames. Choose one with where=."
-            )
-    return [np.asarray(table[labels[place or 0]])[kept] for place in places]
 
 
 def open_source(

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs import columns
+from twoscale_mpi.inputs.data_frames import DataFrameTable
 from twoscale_mpi.inputs.degrees import look_like_degrees
 from twoscale_mpi.inputs.headers import Choice
-from twoscale_mpi.inputs.tables import Rows, Table
+from twoscale_mpi.inputs.tables import Labels, Rows, Table
+from twoscale_mpi.inputs.text_tables import TextTable
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.region import Region
@@ -23,11 +25,21 @@ _MOST_LABELS = 10**6
 REGION = "--region (in Python, region=)"
 
 
-def survey_table(path: Path, dim: int, choice: Choice) -> Table:
-    table = Table(path, "xy"[:dim], choice, _LABELS)
-    if any(columns.OCCASIONS.fullmatch(columns.plain(table.layout.header[place])) for place in table.labels):
-        return Table(path, "xy"[:dim], choice, re.compile(f"{_LABELS.pattern}|{columns.TAGS.pattern}"))
-    return table
+def open_table(given: Any, name: str, roles: Sequence[str], choice: Choice, labels: Labels) -> Table:
+    """Of a path, or of a data frame that goes by `name`."""
+    if isinstance(given, Path):
+        return TextTable(given, roles, choice, labels)
+    return DataFrameTable(given, name, roles, choice, labels)
+
+
+def survey_table(given: Any, dim: int, choice: Choice, name: str = "the data") -> Table:
+    return open_table(given, name, "xy"[:dim], choice, _labels)
+
+
+def _labels(names: list[str]) -> re.Pattern[str]:
+    """Tags are many, and matter only beside occasions."""
+    has_occasions = any(map(columns.OCCASIONS.fullmatch, names))
+    return re.compile(f"{_LABELS.pattern}|{columns.TAGS.pattern}") if has_occasions else _LABELS
 
 
 def one_survey(table: Table) -> Iterator[Rows]:
@@ -38,7 +50,7 @@ def one_survey(table: Table) -> Iterator[Rows]:
             found.update(labels[np.isfinite(labels)].tolist() if len(found) <= _MOST_LABELS else ())
         count += len(lines)
         yield Rows(lines, values[:, :dim])
-    labelled = {table.layout.header[place]: found for place, found in zip(table.labels, seen, strict=True)}
+    labelled = dict(zip(table.labels, seen, strict=True))
     tags = [len(found) for name, found in labelled.items() if columns.TAGS.fullmatch(columns.plain(name))]
     do_tags_recur = any(_MOST_VISITS < number <= min(0.75 * count, _MOST_LABELS) for number in tags)
     for name, found in labelled.items():
@@ -47,13 +59,13 @@ def one_survey(table: Table) -> Iterator[Rows]:
         is_visit = (are_few and columns.VISITS.fullmatch(plain)) or (is_occasion and do_tags_recur)
         if is_visit or (len(found) > 1 and columns.FRAMES.fullmatch(plain)):
             raise InputError(
-                f"{table.path}: its column {name} has several values, so the rows may be of several frames or "
+                f"{table.origin}: its column {name} has several values, so the rows may be of several frames or "
                 f"censuses. {table.how_to_choose(name, min(found, key=abs))}"
             )
         if is_occasion:
             cure = table.how_to_choose(name, min(found, key=abs))
             Team().log.warning(
-                "%s: the rows of %d values of %s count as one survey. %s", table.path, len(found), name, cure
+                "%s: the rows of %d values of %s count as one survey. %s", table.origin, len(found), name, cure
             )
 
 
@@ -61,14 +73,14 @@ def refuse_degrees(table: Table) -> None:
     """For a periodic box."""
     if columns.has_degrees(table.layout.names):
         raise InputError(
-            f"{table.path}: these are longitudes and latitudes. Give {REGION} in degrees, or project them."
+            f"{table.origin}: these are longitudes and latitudes. Give {REGION} in degrees, or project them."
         )
 
 
 def in_box(table: Table, box: tuple[float, ...]) -> Iterator[Floats]:
     refuse_degrees(table)
     for lines, places in one_survey(table):
-        check_in_box(places, box, lambda row, lines=lines: f"{table.path}, line {lines[row]}")  # type: ignore[misc]
+        check_in_box(places, box, lambda row, lines=lines: f"{table.origin}, {table.row_word} {lines[row]}")  # type: ignore[misc]
         yield places
 
 
@@ -93,11 +105,11 @@ def in_metres(
         log.info("projected the degrees: lengths are %s", projection)
     elif columns.has_degrees(names):
         raise InputError(
-            f"{table.path}: x and y would be {' and '.join(names)}. Give the longitude, and then the latitude."
+            f"{table.origin}: x and y would be {' and '.join(names)}. Give the longitude, and then the latitude."
         )
     elif not choice.columns and look_like_degrees(places):
         raise InputError(
-            f"{table.path}: {' and '.join(names)} look like degrees. If they are, name those columns longitude and "
+            f"{table.origin}: {' and '.join(names)} look like degrees. If they are, name those columns longitude and "
             f"latitude, and they will be projected. If they are lengths, confirm them with {columns.CURE}."
         )
     return places, region
@@ -113,11 +125,12 @@ def check_in_region(places: Floats, region: Region, origin: object, row_name: Ca
         )
 
 
-def read_survey(path: Path, region: Region, choice: Choice, log: logging.Logger) -> tuple[Floats, Region]:
-    table = survey_table(path, len(region.sides), choice)
+def read_survey(given: Any, region: Region, choice: Choice, log: logging.Logger) -> tuple[Floats, Region]:
+    """From a path or a data frame."""
+    table = survey_table(given, len(region.sides), choice)
     blocks: list[Any] = list(one_survey(table))
     lines, places = map(np.concatenate, zip(*blocks, strict=True))
     log.info("read %s", table.described(len(lines)))
     places, region = in_metres(table, places, region, choice, log)
-    check_in_region(places, region, path, lambda row: f"on line {lines[row]}")
+    check_in_region(places, region, table.origin, lambda row: f"on {table.row_word} {lines[row]}")
     return places, region

@@ -13,8 +13,8 @@ from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.inputs import columns
 from twoscale_mpi.inputs.headers import Choice
 from twoscale_mpi.inputs.npy import NpyArray
-from twoscale_mpi.inputs.sources import columns_of_data_frame, is_data_frame, is_run, refuse_choice
-from twoscale_mpi.inputs.surveys import REGION, check_in_box, check_in_region, in_metres, refuse_degrees
+from twoscale_mpi.inputs.sources import is_run, is_table, refuse_choice, sides_of
+from twoscale_mpi.inputs.surveys import REGION, check_in_box, check_in_region, in_metres, open_table, refuse_degrees
 from twoscale_mpi.inputs.tables import Table
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.parallel.team import Team
@@ -47,27 +47,24 @@ def read_tracks(given: Any, box: Any, outline: Any, has_walls: bool, choice: Cho
     name_of: Callable[[int], str]
     id_text: Callable[[float], str]
     roles, origin = ("id", "time", *"xy"[: len(geometry.sides)]), path or "the tracks"
-    if path and path.suffix.lower() != ".npy":
-        table = Table(path, roles, choice, columns.RECORDINGS)
-        lines, values = table.whole(MOST_ROWS)
-        for place, labels in zip(table.labels, values[:, len(roles) :].T, strict=True):
-            seen = np.column_stack([values[:, 1], labels])[np.isfinite(labels)]
-            if len(np.unique(seen, axis=0)) > len(np.unique(seen[:, 0])):
-                name = table.layout.header[place]
-                raise InputError(
-                    f"{path}: its column {name} has several values at one time, so the animals may not have been "
-                    f"together. {table.how_to_choose(name, seen[0, 1])}"
-                )
+    if is_table(given):
+        table = open_table(path or given, "the tracks", roles, choice, lambda _: columns.RECORDINGS)
+        numbers, values = table.whole(MOST_ROWS)
+        _refuse_several_recordings(table, values)
         values = values[:, : len(roles)]
-        log.info("read %s", table.described(len(lines)))
-        name_of, id_text = (lambda row: f"line {lines[row]}"), table.text_of
+        log.info("read %s", table.described(len(numbers)))
+        name_of, id_text = (lambda row: f"{table.row_word} {numbers[row]}"), table.text_of
         if isinstance(geometry, Region):
             values[:, 2:], geometry = in_metres(table, values[:, 2:], geometry, choice, log)
         else:
             refuse_degrees(table)
     else:
-        values, id_text = _in_memory(NpyArray(path) if path else given, roles, choice)
-        name_of = "row {}".format
+        refuse_choice(choice, "an array")
+        values, name_of, id_text = (
+            _of_array(NpyArray(path) if path else given, roles),
+            "row {}".format,
+            "{:.15g}".format,
+        )
         for row in np.flatnonzero(~np.isfinite(values[:, 1:]).all(axis=1))[:1]:
             raise InputError(f"{origin}, row {row}: its time or position is missing. Remove it.")
     if isinstance(geometry, Region):
@@ -87,32 +84,27 @@ def _geometry(box: Any, outline: Any) -> Region | PeriodicBox:
         from twoscale_mpi.inputs.outlines import read_region
 
         return read_region(outline)
-    sides = np.full(2, box, float) if np.ndim(box) == 0 else np.array(box, float)
-    if sides.shape not in ((1,), (2,)) or not (np.isfinite(sides) & (sides > 0)).all():
-        raise InputError(f"the box {box} must be positive, with one or two sides.")
-    return PeriodicBox(tuple(sides.tolist()))
+    return PeriodicBox(sides_of(box))
 
 
-def _in_memory(given: Any, roles: tuple[str, ...], choice: Choice) -> tuple[Floats, Callable[[float], str]]:
-    if is_data_frame(given):
-        ids, times, *axes = columns_of_data_frame(given, "the tracks", choice, roles)
-        names, codes = np.unique(texts := ids.astype(str), return_inverse=True)
-        is_blank = np.isin(np.char.lower(texts), ("nan", "none", "<na>", ""))
-        seconds = (times - times.min()) / np.timedelta64(1, "s") if times.dtype.kind in "mM" else times
-        given, id_text = (
-            np.column_stack([np.where(is_blank, np.nan, codes), seconds, *axes]),
-            lambda code: str(names[int(code)]),
-        )
-    else:
-        refuse_choice(choice, "an array")
-        id_text = "{:.15g}".format
+def _refuse_several_recordings(table: Table, values: Floats) -> None:
+    for name, labels in zip(table.labels, values[:, len(table.roles) :].T, strict=True):
+        seen = np.column_stack([values[:, 1], labels])[np.isfinite(labels)]
+        if len(np.unique(seen, axis=0)) > len(np.unique(seen[:, 0])):
+            raise InputError(
+                f"{table.origin}: its column {name} has several values at one time, so the animals may not have been "
+                f"together. {table.how_to_choose(name, seen[0, 1])}"
+            )
+
+
+def _of_array(given: Any, roles: tuple[str, ...]) -> Floats:
     try:
         values = np.array(given[0 : given.shape[0]] if isinstance(given, NpyArray) else given, float)
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 2 or values.shape[1] != len(roles) or not 0 < len(values) <= MOST_ROWS:
         raise InputError(f"the tracks must be 1 to {MOST_ROWS:,} rows of numbers: {', '.join(roles)}.")
-    return values, id_text
+    return values
 
 
 def _of_run(run: Run) -> Tracks:
