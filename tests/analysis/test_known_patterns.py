@@ -109,3 +109,29 @@ def test_pair_correlation_of_a_sample_and_of_a_field(monkeypatch):
     monkeypatch.setattr(pairs, "MOST_PAIRS", 1e6)
     sampled = ts.pair_correlation(frame_of(BOX, positions=positions), 0.24, 12)[1]
     np.testing.assert_allclose([field, sampled], [exact, exact], rtol=0.08, atol=0.05)
+
+
+def sharp_spots(rows, width, jitter):
+    """On a square lattice of side 0.156, in a box so many rows high."""
+    random, box = np.random.default_rng(0), np.array([32, rows]) * 0.156
+    centres = (np.indices((32, rows)).reshape(2, -1).T + 0.5) * 0.156 + random.normal(0, jitter, (32 * rows, 2))
+    points = (centres[:, None] + random.normal(0, width, (len(centres), 100, 2))).reshape(-1, 2)
+    return ts.analyze(ts.load_frame(points % box, list(box), R_s=0.05)).summary()
+
+
+@pytest.mark.parametrize(("rows", "width", "jitter"), [(1, 0.012, 0), (2, 0.012, 0.015), (6, 0.003, 0.03)])
+def test_the_harmonics_of_sharp_spots_do_not_pull_the_spacing_down(rows, width, jitter):
+    found = sharp_spots(rows, width, jitter)
+    assert found["spacing"] == pytest.approx(0.156, rel=0.2)
+    assert abs(found["spacing"] - 0.156) < 2 * found["spacing_uncertainty"]
+    assert ("less than three spacings" in (found["caveats"] or "")) == (rows < 3)
+
+
+def test_a_harmonic_that_is_the_highest_peak_is_pointed_out():
+    assert "about 0.156 apart, so the peak of S(k) may be a harmonic" in sharp_spots(2, 0.003, 0)["caveats"]
+
+
+def test_random_points_have_the_order_that_is_quoted_for_them():
+    """Its standard error is 0.001."""
+    points = np.random.default_rng(2).random((50_000, 2))
+    assert ts.hexagonal_order(points, (1, 1)).local == pytest.approx(0.36, abs=0.008)
