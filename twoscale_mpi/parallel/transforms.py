@@ -65,8 +65,10 @@ class BlockedConvolution:
         nx, ny = shape
         self._team, self._shape, self.edges = team, shape, team.block_edges(nx).tolist()
         use_fftw = nx > 1 and has_fftw()
-        self._rows = _Lines(min(nx, max(8, 2**14 // ny)), ny, is_real=True, use_fftw=use_fftw)
-        self._columns = _Lines(min(ny // 2 + 1, max(4, 2**13 // nx)), nx, is_real=False, use_fftw=use_fftw)
+        # Few enough to stay in cache; in a large grid, enough for the transposes to move long stretches.
+        lines = max(8, 2**14 // ny, min(nx // 64, 2**16 // ny))
+        self._rows = _Lines(min(nx, lines), ny, is_real=True, use_fftw=use_fftw)
+        self._columns = _Lines(min(ny // 2 + 1, max(4, 2**12 // nx)), nx, is_real=False, use_fftw=use_fftw)
         row_edges, column_edges = team.block_edges(nx), team.block_edges(ny // 2 + 1)
         (start, stop), (first, last) = team.block(nx), team.block(ny // 2 + 1)
 
