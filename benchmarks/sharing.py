@@ -4,6 +4,7 @@ import ctypes
 import functools
 import gc
 import math
+import os
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,8 @@ def whole_commands() -> Table:
     with tempfile.TemporaryDirectory() as folder:
         run = ["run", "spots", "--set=seed=1", "--out", f"{folder}/run", "--overwrite"]
         _command(2, *run, "--set=time.end=300", "--set=domain.L=0.5")  # compiles
-        _command(2, "analyze", f"{folder}/run")
+        os.rename(f"{folder}/run", f"{folder}/few")
+        _command(2, "analyze", f"{folder}/few")
         formed = simulation("spots", {"time.end": 3000, "particles.integrator": "jumps"})
         formed.run()
         np.save(
@@ -47,9 +49,11 @@ def whole_commands() -> Table:
             (formed.frame().positions + np.indices((40, 25)).reshape(2, -1).T[:, None]).reshape(-1, 2),
         )
         for name, words, repeats in (
-            ("`spots` to t = 3000", [*run, "--set=time.end=3000"], 2),
+            ("start-up: one step of `spots`", [*run, "--set=time.end=0.1"], 3),
+            ("`spots` to t = 3000", [*run, "--set=time.end=3000"], 3),
             ("the same at L = 3", [*run, "--set=time.end=3000", "--set=domain.L=3"], 1),
-            ("`analyze` of 1e7 particles", ["analyze", f"{folder}/many.npy", "--box", 40, 25, "--R_s", 0.05], 2),
+            ("start-up: `analyze` of one small run", ["analyze", f"{folder}/few"], 3),
+            ("`analyze` of 1e7 particles", ["analyze", f"{folder}/many.npy", "--box", 40, 25, "--R_s", 0.05], 3),
         ):
             one, two = np.min([[_command(ranks, *words) for ranks in (1, 2)] for _ in range(repeats)], axis=0)
             yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
