@@ -9,7 +9,7 @@ Working on changes, not on rho itself, keeps round-off from adding or removing m
 each row of w is padded by its periodic neighbours. A 1D grid is one row, with no halo.
 """
 
-from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.arrays import Floats, Singles
 from twoscale_mpi.numerics.elementary import fma
 from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.numerics.sums import folded_sum
@@ -19,7 +19,7 @@ MU, NU, GAIN, WHEN, CARRIED = range(5)
 
 
 @helper
-def wrap(w: Floats) -> None:
+def wrap(w: Floats | Singles) -> None:
     w[0], w[len(w) - 1] = w[len(w) - 2], w[1]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from twoscale_mpi.exports.vtk import in_3d, write_vtk
 from twoscale_mpi.kinds import DENSITY, PARTICLES
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.parallel.dealing import write_in_order
+from twoscale_mpi.parallel.dealing import in_turns, write_in_order
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.files import replacing, write_text
 from twoscale_mpi.storage.frame import Frame, rows_of
@@ -33,9 +33,7 @@ def for_paraview(run: Run, numbers: list[int], folder: Path, team: Team) -> Path
 
 
 def _as_vtk(run: Run, numbers: list[int], folder: Path, team: Team) -> dict[int, str]:
-    with team.together():
-        mine = {number: write_vtk(run[number], folder, number).name for number in numbers[team.rank :: team.size]}
-    return {number: name for share in team.gather(mine) for number, name in share.items()}
+    return dict(in_turns(team, numbers, lambda number: (number, write_vtk(run[number], folder, number).name)))
 
 
 def for_ovito(run: Run, numbers: list[int], folder: Path, team: Team) -> Path:

@@ -1,4 +1,4 @@
-"""Work that the ranks take in turn, and whose results the root writes in order."""
+"""Work that the ranks take in turn."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -9,7 +9,16 @@ import numpy as np
 from twoscale_mpi.parallel.team import Team
 
 Job = TypeVar("Job")
+Result = TypeVar("Result")
 Writer = contextlib.AbstractContextManager[Callable[[bytes], object]]
+
+
+def in_turns(team: Team, jobs: Sequence[Job], work: Callable[[Job], Result]) -> list[Result]:
+    """Collective. Every rank gets all the results, which are small, in the jobs' order."""
+    with team.together():
+        mine = list(map(work, jobs[team.rank :: team.size]))
+    shares = team.gather(mine)
+    return [shares[n % team.size][n // team.size] for n in range(len(jobs))]
 
 
 def write_in_order(team: Team, jobs: Sequence[Job], make: Callable[[Job], bytes], writer: Callable[[], Writer]) -> None:

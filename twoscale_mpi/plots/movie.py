@@ -10,7 +10,7 @@ import imageio_ffmpeg
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from twoscale_mpi.parallel.dealing import write_in_order
+from twoscale_mpi.parallel.dealing import in_turns, write_in_order
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.plots.canvas import format_of
 from twoscale_mpi.plots.pictures import title_with_changes
@@ -27,10 +27,8 @@ _ENCODINGS = {"mp4": ("libx264", "yuv420p", ["-crf", "20"]), "gif": ("gif", "pal
 def write_movie(run: Run, path: Path, field: str, zoom: Sequence[float] | None, fps: float, team: Team) -> None:
     """Collective. The ranks draw the frames in turn."""
     kind = format_of(path, tuple(_ENCODINGS))
-    with team.together():
-        views = (View(run[number], zoom) for number in range(team.rank, len(run), team.size))
-        ranges = [value_range(view, "mobility" if field == "mobility" else "density") for view in views]
-    ranges = [one for share in team.gather(ranges) for one in share]
+    coloured = "mobility" if field == "mobility" else "density"
+    ranges = in_turns(team, range(len(run)), lambda number: value_range(View(run[number], zoom), coloured))
     limits = min(low for low, _ in ranges), max(high for _, high in ranges)
     figure = Figure(figsize=(_SIZE[0] / _DPI, _SIZE[1] / _DPI), dpi=_DPI)
     canvas = FigureCanvasAgg(figure)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twoscale_mpi.continuum.stencil import wrap
 from twoscale_mpi.numerics.arrays import Indices, Singles
 from twoscale_mpi.numerics.jit import helper, kernel, signed
 
@@ -22,11 +23,6 @@ class Taps(NamedTuple):
 
 
 @helper
-def _pad(row: Singles) -> None:
-    row[0], row[len(row) - 1] = row[len(row) - 2], row[1]
-
-
-@helper
 def _relax(
     rates: Rates, stiffness: np.float32, screening: Singles, source: Singles, rows: tuple[Singles, ...], out: Singles
 ) -> None:
@@ -36,7 +32,7 @@ def _relax(
     for j in range(len(source)):
         around = across * (below[j + 1] + above[j + 1]) + along * (z[j] + z[j + 2])
         out[j + 1] = (source[j] + kept * z[j + 1] + around) / (screening[j] + stiffness)
-    _pad(out)
+    wrap(out)
 
 
 @helper
@@ -69,7 +65,7 @@ def smooth_from_zero(
         first, given, screened = ring[0, front % 3], source[front], screening[front]
         for j in range(len(given)):
             first[j + 1] = given[j] / (screened[j] + stiffnesses[0])
-        _pad(first)
+        wrap(first)
         for k in range(1, min(last, front // 2) + 1):
             i = front - k
             _relax(rates, stiffnesses[k], screening[i], source[i], _around(ring[k - 1], i), ring[k, i % 3])
@@ -86,7 +82,7 @@ def smooth(rates: Rates, stiffnesses: Singles, screening: Singles, source: Singl
     sweeps = len(stiffnesses)
     for front in range(len(source)):
         _copy(z[front], ring[0, front % 3, 1:])
-        _pad(ring[0, front % 3])
+        wrap(ring[0, front % 3])
         for k in range(1, min(sweeps, front // 2) + 1):
             i = front - k
             _relax(rates, stiffnesses[sweeps - k], screening[i], source[i], _around(ring[k - 1], i), ring[k, i % 3])

@@ -18,7 +18,7 @@ from twoscale_mpi.studies.fitting import inference
 from twoscale_mpi.studies.fitting.curves import curves_of
 from twoscale_mpi.studies.fitting.inference import Estimates
 from twoscale_mpi.studies.fitting.likelihood import LOG_D0, NOISE, WEIGHTS, A
-from twoscale_mpi.studies.fitting.radii import LEAST_RATIO, WIDEST, Found, Model, Scale, Survey
+from twoscale_mpi.studies.fitting.radii import FULL_MOBILITY, LEAST_RATIO, WIDEST, Found, Model, Scale, Survey
 from twoscale_mpi.studies.fitting.result import NAMES, Fit, Parameter
 from twoscale_mpi.studies.fitting.screening import memory_warnings
 from twoscale_mpi.studies.fitting.steps import Steps
@@ -26,7 +26,6 @@ from twoscale_mpi.studies.fitting.steps import Steps
 _SCALES = {"b": ("R_s", -1.0), "c": ("R_l", 1.0)}  # each coefficient's radius, and its sign in u
 _WIDEST_D0, _WIDEST_A = 3.0, 1.0  # an interval's ratio, and one's length, from which they are not settled
 _STALE_IN_ERRORS, _LEAST_STALENESS = 3.5, 0.03
-_FULL_MOBILITY = 10.0  # an `a` for which g is 1
 
 
 def fit(
@@ -211,7 +210,7 @@ def _in_own_terms(
     best = {name: float(values[0]) for name, values in ranges.items()} | {
         name: fixed[name] for name in NAMES if name in fixed
     }
-    return best | ({} if names else {"a": _FULL_MOBILITY}), parameters
+    return best | ({} if names else {"a": FULL_MOBILITY}), parameters
 
 
 def _about(tracks: Tracks, found: Estimates, walls: bool) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """From steps to a choice among no, one and two scales, and to estimates with intervals. Everything is collective."""
 
-import copy
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -60,6 +60,7 @@ def choose_scales(steps: Steps, survey: Survey, held: Mapping[int, float], repor
 
 
 def _evidence(steps: Steps, models: dict[int, Model], found: dict[int, Found]) -> tuple[float, float]:
+    @functools.cache
     def losses(count: int, widest: float) -> Floats:
         if count:
             likelihood = likelihood_of(steps, models[count], found[count].radii, widest)
@@ -81,10 +82,8 @@ def estimate(steps: Steps, model: Model, found: Found) -> Estimates:
     if model.scales:
         likelihood = likelihood_of(steps, model, found.radii)
         best = likelihood.optimum(found.parameters, 1e-4, 200).parameters
-        if steps.has_wrong_links:  # the short ones show against a slow animal's own mean, and are set to it
-            terms, likelihood.steps = likelihood.terms(best), copy.copy(steps)
-            is_wrong, seen = terms.residuals >= MOST_RATIO - 1, steps.spreads[: likelihood.size]
-            likelihood.steps.spreads = np.where(is_wrong, terms.means - steps.floor, seen)
+        if steps.has_wrong_links:  # the short ones show against a slow animal's own mean
+            likelihood.discount_outliers(best)
             best = likelihood.optimum(best, 1e-4, 200).parameters
     else:
         likelihood, (_, best) = no_interaction(steps, len(steps.rows), model.held)
@@ -112,7 +111,7 @@ def _long_tails(likelihood: Likelihood, terms: Terms) -> tuple[float, Floats]:
     """What the cap on long steps has taken from log D0, judged by the quick animals; and each group's part in that."""
     steps = likelihood.steps
     rates = terms.means / steps.durations[: likelihood.size]
-    ratios = (steps.spreads[: likelihood.size] + steps.floor) / terms.means
+    ratios = (likelihood.spreads + steps.floor) / terms.means
     is_quick = (rates >= _QUICK * steps.team.max(rates.max(initial=0.0))) & (ratios < _WILDEST)
     excess, counts = likelihood.by_group(np.array([np.maximum(ratios - MOST_RATIO, 0.0) * is_quick, is_quick]))
     mean = excess.sum() / max(counts.sum(), 1)
@@ -130,7 +129,7 @@ def staleness(estimates: Estimates) -> tuple[float, float]:
         estimates.values[: WEIGHTS + count],
         np.exp(estimates.values[WEIGHTS + count :]),
     )
-    lengths = np.sqrt(2 * steps.dim * steps.spreads[: likelihood.size])
+    lengths = np.sqrt(2 * steps.dim * likelihood.spreads)
     counts = steps.neighbours(radii, frames_later=1)[:, : likelihood.size] + (
         lengths > radii[:, None]
     )  # the stepper always counts
@@ -138,6 +137,7 @@ def staleness(estimates: Estimates) -> tuple[float, float]:
     change = parameters[WEIGHTS:] @ (counts / volumes / steps.density - likelihood.features)
     is_free = [n in likelihood.free for n in range(len(parameters))] + [True]
     wider = Likelihood(steps, np.vstack([likelihood.features, change]).astype(np.float32), is_free)
+    wider.spreads = likelihood.spreads
     best = wider.optimum(np.append(parameters, 0.0), 1e-3).parameters
     return float(best[-1]), float(np.linalg.norm(wider.influences(wider.terms(best))[-1]))
 

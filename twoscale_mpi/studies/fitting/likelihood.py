@@ -41,6 +41,7 @@ class Likelihood:
     def __init__(self, steps: Steps, features: Singles, is_free: list[bool]) -> None:
         self.steps, self.features, self.free = steps, features, np.flatnonzero(is_free)
         self.size = features.shape[1]
+        self.spreads = steps.spreads[: self.size]
 
     def terms(self, parameters: Floats, part: slice = slice(None)) -> Terms:
         steps, part = self.steps, slice(*part.indices(self.size))
@@ -50,13 +51,18 @@ class Likelihood:
             parameters,
             self.features,
             part.start,
-            steps.spreads[part],
+            self.spreads[part],
             steps.durations[part],
             steps.floor,
             steps.resolution,
             terms,
         )
         return terms
+
+    def discount_outliers(self, parameters: Floats) -> None:
+        """Takes each step that is far beyond its mean for a wrong link, and sets it to that mean."""
+        terms = self.terms(parameters)
+        self.spreads = np.where(terms.residuals >= MOST_RATIO - 1, terms.means - self.steps.floor, self.spreads)
 
     def _sums(self, parameters: Floats) -> tuple[float, Floats, Floats]:
         """The loss; and for the free parameters its downhill slope, and Fisher's information."""

@@ -25,6 +25,7 @@ _COARSE_RADII, _MOST_NEIGHBOURS, _LEAST_IN_VIEW = 26, 3000, 0.15
 _SIDE, _ZOOM, _FINEST, _MOST_ROUNDS = 4, 3.5, 2e-5, 16  # a fine grid has so many points on each side of its middle
 WIDEST = 1.5  # the ratio of an interval's ends from which a radius is not settled
 Cell = tuple[int, ...]
+FULL_MOBILITY = 10.0  # an `a` for which g is 1
 
 
 class Scale(NamedTuple):
@@ -52,7 +53,7 @@ class Model(NamedTuple):
 
 def no_interaction(steps: Steps, size: int, held: Mapping[int, float]) -> tuple[Likelihood, Optimum]:
     """g is 1. The noise cannot be told from motion, unless it is given."""
-    model = Model((), {NOISE: 0.0} | {key: value for key, value in held.items() if key != A} | {A: 10.0})
+    model = Model((), {NOISE: 0.0} | {key: value for key, value in held.items() if key != A} | {A: FULL_MOBILITY})
     likelihood = model.likelihood(steps, [], np.empty(0), size)
     return likelihood, likelihood.optimum(model.first_guess(steps), 1e-4)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from twoscale_mpi.analysis.report import analyze
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.dealing import in_turns
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame
 from twoscale_mpi.storage.reader import open_run
@@ -38,9 +39,7 @@ def measure_all(reach: Reach, folder: Path, team: Team) -> Measures:
     """Collective."""
     groups = list(cases(reach))
     names = [group.folder(seed) for group in groups for seed in reach.seeds]
-    with team.together():
-        mine = {name: _measure(folder / name) for name in names[team.rank :: team.size]}
-    found = {name: series for share in team.gather(mine) for name, series in share.items()}
+    found = dict(in_turns(team, names, lambda name: (name, _measure(folder / name))))
 
     def stacked(group: Group) -> Series:
         runs = [found[group.folder(seed)] for seed in reach.seeds]

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.continuum.integrators.adaptive import DEFAULT_TOLERANCE
 from twoscale_mpi.continuum.resolution import CELLS_PER_RADIUS
+from twoscale_mpi.particles.common import default_step
 from twoscale_mpi.studies.batch import Point
 from twoscale_mpi.studies.paper.runs import PATTERNS, SOLVERS
 
 FORMS = {"tanh": "tanh", "ramp": "ramp", "algebraic": f"{Path(__file__).with_name('algebraic.py')}:g"}
-FINER_GRID, TIGHTER_TOLERANCE, SHORTER_DT = 1.5, 3.0, 4.0
+FINER_GRID, TIGHTER_TOLERANCE, SHORTER_DT, LONGER_DT = 1.5, 3.0, 4.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,8 @@ def cases(reach: Reach) -> dict[Group, Case]:
     paper = load_case("spots")
     cells = 2 * round(FINER_GRID * CELLS_PER_RADIUS[2] * reach.box / paper.model.R_s / 2)
     finer: dict[str, dict[str, Any]] = {
-        "continuum": {"continuum.cells": cells, "continuum.tolerance": 1e-4 / TIGHTER_TOLERANCE},
-        "particles": {"time.dt": 0.1 / SHORTER_DT},
+        "continuum": {"continuum.cells": cells, "continuum.tolerance": DEFAULT_TOLERANCE[2] / TIGHTER_TOLERANCE},
+        "particles": {"time.dt": default_step(paper) / SHORTER_DT},
     }
     for solver, preset in itertools.product(SOLVERS[::-1], PATTERNS):
         add(Group("deep", preset, solver), preset, _decades(reach.last_decades[preset]), {})
@@ -92,7 +94,9 @@ def cases(reach: Reach) -> dict[Group, Case]:
     for floor, solver in reach.on_floors[len(SOLVERS) :]:
         # On a floor particles never stop, so their jumps are made longer.
         end, longer = (
-            (reach.time_on_a_floor, {"time.dt": 0.4}) if solver == "particles" else (100 * reach.time_on_a_floor, {})
+            (reach.time_on_a_floor, {"time.dt": LONGER_DT * default_step(paper)})
+            if solver == "particles"
+            else (100 * reach.time_on_a_floor, {})
         )
         times = [time for time in _decades(math.ceil(math.log10(end / floor)), 2) if time < 0.9 * end / floor]
         add(
