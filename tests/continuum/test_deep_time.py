@@ -84,6 +84,14 @@ def test_steps_keep_growing_at_a_steady_state(shape, caplog):
     assert "uniform to round-off" not in caplog.text
 
 
+def test_a_lattice_that_creeps_over_a_coarse_grid_keeps_its_long_steps():
+    """Solves fail now and then at such steps. The explicit method would need a million for the same time."""
+    settings = {"model.b": 5e-4, "model.c": 3e-4, "model.g_min": 0.02, "domain.L": [0.31, 0.22], "seed": 4}
+    grid = {"solver": "continuum", "continuum.cells": [53, 37], "time.end": 3e8, "output.every": 5e7}
+    early, late = ts.Simulation(ts.load_case("spots", settings | grid)).frames([5e7, 3e8])
+    assert late.step - early.step < 500
+
+
 def test_a_change_at_a_late_time_is_followed_within_the_clocks_last_digits():
     """At t = 2^60 a float's digits are 256 apart, and the pattern melts within a few of those."""
     late, melting = 2.0**60, {"model.b": 1e-3, "model.g_min": 1e-3}

@@ -111,9 +111,11 @@ class Method(Integrator):
         loss = stepper.cost - (self._cost_of_the_other(dt) if dt else 0.0)
         state["debt"], state["saved"] = max(state["debt"] + loss, 0.0), state["saved"] - loss
         cycles = _CYCLES_TO_GO_BACK if state["is_implicit"] else _CYCLES_TO_GO_IMPLICIT * state["patience"]
-        if state["debt"] < costs.of_cycles(stepper.cells, cycles):
-            return
         next_dt = stepper.notes["next_dt"]
+        # A failed solve runs up a debt at once, but one long step after it may well repay that.
+        in_sight = self._cost_of_the_other(next_dt) if state["is_implicit"] and not dt else 0.0
+        if state["debt"] < costs.of_cycles(stepper.cells, cycles) + in_sight:
+            return
         if state["is_implicit"]:
             state["patience"] = 1.0 if state["saved"] + state["debt"] > 0 else 4 * state["patience"]
             next_dt = min(next_dt, state["explicit_dt"])
