@@ -171,11 +171,21 @@ def test_trials_are_not_pooled(arena, tmp_path):
         assert ts.fit(given, **space, where={"trial": 1}, fix=RADII).summary()["animals"] == 200
 
 
-@pytest.mark.parametrize("zone", [None, "UTC"])
-def test_a_data_frame_with_names_for_ids_and_dates_for_times(arena, zone):
+def test_tables_joined_by_keys_are_not_pooled(arena, tmp_path):
+    rows, space, _ = arena
+    table = pd.DataFrame(rows, columns=["id", "t", "x", "y"])
+    (joined := pd.concat({"A": table, "B": table.assign(id=table["id"] + 1000)})).to_csv(tmp_path / "joined.csv")
+    for given in (joined, tmp_path / "joined.csv"):
+        with pytest.raises(ts.InputError, match="level_0=A"):
+            ts.fit(given, **space)
+
+
+@pytest.mark.parametrize(("zone", "is_text"), [(None, False), ("UTC", False), (None, True)])
+def test_a_data_frame_with_names_for_ids_and_dates_for_times(arena, zone, is_text):
     rows, space, clean = arena
     times = pd.Timestamp("2024-03-01", tz=zone) + pd.to_timedelta(rows[:, 1], "s")
     table = pd.DataFrame({"id": [f"m{n:04.0f}" for n in rows[:, 0]], "time": times, "x": rows[:, 2], "y": rows[:, 3]})
+    table = table.astype({"time": str}) if is_text else table
     assert values(ts.fit(table, **space, fix=RADII)) == pytest.approx(values(clean), rel=1e-4)
 
 
@@ -210,7 +220,11 @@ def as_a_spreadsheet(table):
     return table.assign(id=[f"mussel {i:.0f}" for i in table["id"]]).to_csv(index=False, sep=";", decimal=",")
 
 
-@pytest.mark.parametrize("written", [as_trackpy, as_trackmate, as_a_spreadsheet, None])
+def with_long_tags(table):
+    return table.assign(id=table["id"].astype(int) + 2**60).to_csv(index=False)
+
+
+@pytest.mark.parametrize("written", [as_trackpy, as_trackmate, as_a_spreadsheet, with_long_tags, None])
 def test_tables_as_trackers_write_them(arena, written, tmp_path):
     rows, space, clean = arena
     given = pd.DataFrame(rows, columns=["id", "t", "x", "y"])

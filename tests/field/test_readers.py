@@ -128,9 +128,19 @@ TWO_YEARS = SURVEY.assign(year=[2020, 2021] * 3, species=["Oak", "ash", "oak"] *
         (TWO_YEARS, {"census": 1}, "names the column census"),
         (SURVEY.assign(name=[*"abcde", "Total"]), None, "'Total' is not an organism"),
         (SURVEY[["x", "y"]].rename(index={5: "mean"}), None, "'mean' is not an organism"),
-        (SURVEY.assign(y=[1, 2, None, 4, 5, 6]), None, "(line 4|row 2): y is"),
+        (SURVEY.assign(y=[1, 2, None, 4, 5, 6]), None, "line 4: y is"),
         (SURVEY.assign(y=[1, 2, "lost", 4, 5, 6]), None, "plain number"),
         (SURVEY.set_index(["x", "y"]), None, range(6)),
+        (SURVEY.assign(name=[*"abcde", " Total"]), None, "'Total' is not an organism"),
+        (SURVEY.assign(name=["a", "b", "Mean", "SD", "Min", "Max"]), None, [0, 1]),
+        (pd.concat([pd.DataFrame({"x": ["(m)"], "y": ["(m)"]}), SURVEY[["x", "y"]]]), None, range(6)),
+        (pd.DataFrame({"geometry": [f"POINT ({x} {x * x})" for x in range(3)]}), None, range(3)),
+        (
+            SURVEY.assign(date=pd.to_datetime(["2020-05-01", "2021-05-01"] * 3)),
+            {"date": pd.Timestamp("2021-05-01")},
+            [1, 3, 5],
+        ),
+        (SURVEY.assign(frame=[0, 1] * 3).set_index("frame", drop=False), {"frame": 0}, [0, 2, 4]),
     ],
 )
 def test_a_data_frame_is_read_or_refused_as_its_csv_is(table, where, expected, space, tmp_path):
@@ -152,6 +162,19 @@ def test_a_data_frames_degrees_are_projected_or_refused(tmp_path):
         ts.load_frame(table.set_axis(["x", "y"], axis=1), region=region)
     with pytest.raises(ts.InputError, match="longitudes and latitudes"):
         ts.load_frame(table, 100)
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_the_numbers_that_pandas_gives_to_columns_are_not_a_point(index, tmp_path):
+    pd.DataFrame(POINTS).to_csv(tmp_path / "points.csv", index=index)
+    assert ts.load_frame(tmp_path / "points.csv", region=PLOT).positions.tolist() == POINTS
+    (tmp_path / "points.csv").write_text("0,1\n2,3.5\n")
+    assert ts.load_frame(tmp_path / "points.csv", region=PLOT).positions.tolist() == [[0, 1], [2, 3.5]]
+
+
+def test_a_table_without_names_is_not_taken_for_a_density_in_silence(caplog):
+    ts.load_frame(pd.DataFrame(np.random.default_rng(0).random((200, 4))), 1)
+    assert "If it is a table of organisms" in caplog.text
 
 
 def test_a_run_does_not_start_from_two_censuses():

@@ -29,11 +29,11 @@ _NAMES = {
 FRAMES = re.compile("frame ?(?:id|n|no|number|index)?|slice(?: n)?|position t|t|time ?step|time ?point|step")
 _NUMBERED = "(?: ?(?:id|no|n|number|name))?"
 VISITS = re.compile(f"(?:survey|census|sampl(?:e|ing))? ?year|(?:census|visit|season){_NUMBERED}")
-# The rows of these may be one survey, made over some days or in some parts.
-OCCASIONS = re.compile(f".*date|time|month|(?:survey|session|plot|site|trial|replicate){_NUMBERED}")
+# The rows of these may be one survey, made over some days or in some parts. `level_0` is the key of pandas' concat.
+OCCASIONS = re.compile(f".*date|time|month|level 0|(?:survey|session|plot|site|trial|replicate){_NUMBERED}")
 TAGS = re.compile("tag|id|(?:tag|tree|stem|plant|nest|individual|animal) ?(?:id|no|number)|individual")
 RECORDINGS = re.compile(
-    f"(?:trial|rep(?:licate)?|experiment|session|recording|run|arena|dish|tank|video|movie){_NUMBERED}"
+    f"(?:trial|rep(?:licate)?|experiment|session|recording|run|arena|dish|tank|video|movie){_NUMBERED}|level 0"
 )
 RINGS = re.compile("(?:ring|part|hole|piece|polygon|group|vertex part)(?: ?id)?|l[123]|id|fid")
 

@@ -1,5 +1,7 @@
-"""A table in memory with named columns, as pandas has them."""
+"""A table in memory with named columns, as pandas has them. It is read as its CSV would be."""
 
+import csv
+import io
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,10 +11,12 @@ from numpy.typing import NDArray
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs import columns
 from twoscale_mpi.inputs.headers import Choice, Layout
-from twoscale_mpi.inputs.tables import SUMMARY, Labels, Rows, Table, is_match
+from twoscale_mpi.inputs.lines import InMemory
+from twoscale_mpi.inputs.tables import LONG_NUMBER, SUMMARY, Labels, Rows, Table, is_match
+from twoscale_mpi.inputs.text_tables import TextTable
 from twoscale_mpi.numerics.arrays import Floats, Ids
 
-_EXACT_INTEGERS = 1e15
+_MISSING = ("nan", "None", "<NA>", "NaT")
 
 
 def is_data_frame(values: Any) -> bool:
@@ -31,91 +35,93 @@ def axes_of(table: Any, choice: Choice) -> int:
     return 1 if is_a_line else 2
 
 
-def _named(table: Any) -> tuple[list[str], list[Any]]:
-    """Its columns, and then the levels of its index, as `to_csv` would write them too."""
-    header, values = list(map(str, table.columns)), [table[label] for label in table.columns]
-    for level, name in enumerate(getattr(getattr(table, "index", None), "names", ())):
-        if str(name) not in header:
-            header.append("" if name is None else str(name))
+def table_of_data_frame(given: Any, name: str, roles: Sequence[str], choice: Choice, labels: Labels) -> Table:
+    """Anything but plain numbers goes the slow way, as text: units, summaries, dates, geometries, missing values."""
+    table = _Columns(given, name, roles, choice, labels)
+    if table.is_plain():
+        return table
+    by_name = choice._replace(columns=table.layout.names) if choice.columns else choice
+    return TextTable(InMemory(f"{name} (as a CSV)", table.as_text()), roles, by_name, labels)
+
+
+def _named(table: Any) -> tuple[list[str], list[NDArray[Any]]]:
+    """Its columns, and then the levels of its index."""
+    header = [str(name).strip() for name in table.columns]
+    values = [table.iloc[:, n] if hasattr(table, "iloc") else table[name] for n, name in enumerate(table.columns)]
+    levels = getattr(getattr(table, "index", None), "names", ())
+    for level, name in enumerate(levels):
+        if str(name).strip() not in filter(None, header):
+            header.append(str(name).strip() if name is not None else f"level_{level}" * (level < len(levels) - 1))
             values.append(table.index.get_level_values(level))
-    return header, values
+    return header, [np.asarray(one, "datetime64[ns]" if getattr(one.dtype, "tz", None) else None) for one in values]
 
 
 def _distinct(values: NDArray[Any]) -> tuple[list[str], Ids]:
     """As text, and which of them each row has."""
     found, which = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
-    return [str(value).strip() for value in found], which
+    texts = np.datetime_as_string(found, "auto") if found.dtype.kind == "M" else found
+    return [str(text).strip() for text in texts], which
 
 
-class DataFrameTable(Table):
+class _Columns(Table):
     def __init__(self, table: Any, origin: str, roles: Sequence[str], choice: Choice, labels: Labels) -> None:
         header, self._columns = _named(table)
         wanted = choice.columns
         places = [columns.chosen(header, one) for one in wanted] if wanted else columns.by_name(header, roles) or ()
-        if len(places) != len(roles) or None in places or any(np.ndim(self._columns[n or 0]) != 1 for n in places):
+        if len(places) != len(roles) or None in places:
             raise InputError(
-                f"{origin} has the columns {', '.join(filter(None, header))}. Name them {', '.join(roles)}, each once; "
-                "choose them with columns=; or give .to_numpy()."
+                f"{origin} has the columns {', '.join(filter(None, header))}. Name them {', '.join(roles)}, choose "
+                "them with columns=, or give .to_numpy()."
             )
         if not wanted and "y" not in roles and columns.by_name(header, "xy"):
             raise InputError(
                 f"{origin} has a column y, but this is in 1D. Work in 2D, or choose x alone with columns=."
             )
-        self._size = len(table)
+        if not len(table):
+            raise InputError(f"{origin} has no rows. Add one for each organism.")
         super().__init__(origin, Layout("", 0, tuple(place or 0 for place in places), header), roles, choice, labels)
+
+    def is_plain(self) -> bool:
+        for role, place in zip(self.roles, self.layout.places, strict=True):
+            values, kinds = self._columns[place], "iufmM" if role == "time" else "iuf"
+            if role != "id" and not (values.dtype.kind in kinds and np.isfinite(values).all()):
+                return False
+        texts = (set(map(str, values)) for values in self._columns if values.dtype == object)
+        return not any(SUMMARY.fullmatch(text.strip()) for distinct in texts for text in distinct)
+
+    def as_text(self) -> str:
+        """An index without a name goes first, where a summary's label is looked for; unless it only numbers rows."""
+        named = sorted(zip(self.layout.header, self._columns, strict=True), key=lambda one: bool(one[0]))
+        header, kept = zip(*((name, values) for name, values in named if name or values.dtype == object), strict=True)
+        texts = (["" if text in _MISSING else text for text in map(str, values)] for values in kept)
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows([header, *zip(*texts, strict=True)])
+        return text.getvalue()
 
     def blocks(self) -> Iterator[Rows]:
         rows = self._kept()
-        self._refuse_summaries(rows)
         found = [
-            self._coded(place, rows) if role == "id" else self._numbers(role, place, rows)
+            self._coded(self._columns[place][rows]) if role == "id" else self._numbers(self._columns[place][rows])
             for role, place in zip(self.roles, self.layout.places, strict=True)
         ]
-        yield Rows(rows, np.column_stack([*found, *(self._coded(place, rows) for place in self._label_places)]))
-
-    def _column(self, place: int, rows: Ids) -> NDArray[Any]:
-        return np.asarray(self._columns[place])[rows]
+        yield Rows(rows, np.column_stack([*found, *(self._coded(self._columns[n][rows]) for n in self._label_places)]))
 
     def _kept(self) -> Ids:
-        if not len(rows := np.arange(self._size)):
-            raise InputError(f"{self.origin} has no rows. Add one for each organism.")
+        rows = np.arange(size := len(self._columns[0]))
         for place, wanted in self._filters.items():
-            texts, which = _distinct(self._column(place, rows))
+            texts, which = _distinct(self._columns[place][rows])
             if not len(rows := rows[np.array([is_match(text, wanted) for text in texts])[which]]):
                 raise self._none_meets_the_filter(texts)
-        self._left_out = self._size - len(rows)
+        self._left_out = size - len(rows)
         return rows
 
-    def _refuse_summaries(self, rows: Ids) -> None:
-        """Those that are named before the positions, or in the index."""
-        for place, name in enumerate(self.layout.header):
-            if (place < min(self.layout.places) or not name) and (values := self._column(place, rows)).dtype == object:
-                for text in filter(SUMMARY.fullmatch, map(str, set(values.ravel().tolist()))):
-                    raise InputError(f"{self.origin}: a row named {text!r} is not an organism. Drop it, or rename it.")
-
-    def _coded(self, place: int, rows: Ids) -> Floats:
-        values = self._column(place, rows).reshape(len(rows), -1)[:, 0]
-        if values.dtype.kind in "iuf" and not (np.abs(values) >= _EXACT_INTEGERS).any():
+    def _coded(self, values: NDArray[Any]) -> Floats:
+        if values.dtype.kind in "iuf" and not (np.abs(values) >= LONG_NUMBER).any():
             return values.astype(float)
         texts, which = _distinct(values)
         return np.array(list(map(self._code, texts)))[which]
 
-    def _numbers(self, role: str, place: int, rows: Ids) -> Floats:
-        given = self._columns[place]
-        if getattr(getattr(given, "dtype", None), "tz", None):
-            given = np.asarray(given, "datetime64[ns]")
-        values = np.asarray(given)[rows]
-        if role == "time" and values.dtype.kind in "mM":
+    def _numbers(self, values: NDArray[Any]) -> Floats:
+        if values.dtype.kind in "mM":
             self._has_clock_times = True
-            values = (values - np.fmin.reduce(values)) / np.timedelta64(1, "s")
-        try:
-            numbers = values.astype(float) if values.dtype.kind not in "mMbc" else None
-        except (TypeError, ValueError):
-            numbers = None
-        if numbers is None:
-            cure = "pandas.to_datetime or pandas.to_numeric" if role == "time" else "pandas.to_numeric"
-            name = self.layout.header[place]
-            raise InputError(f"{self.origin}: its column {name} does not hold plain numbers. Convert it with {cure}.")
-        for row in rows[~np.isfinite(numbers)][:1]:
-            raise InputError(f"{self.origin}, row {row}: {role} is missing. Correct it, or drop the row.")
-        return numbers
+            values = (values - values.min()) / np.timedelta64(1, "s")
+        return values.astype(float)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs import columns
-from twoscale_mpi.inputs.lines import DELIMITERS, NUMBER, is_comment, numbered_lines, split, ungrouped
+from twoscale_mpi.inputs.lines import DELIMITERS, NUMBER, InMemory, is_comment, numbered_lines, split, ungrouped
 
 _LINES_SEARCHED, _MOST_SUBHEADINGS = 200, 4
 _MISSING = re.compile(r"n/?a|nan|null|none|#.*|\?*", re.IGNORECASE)
@@ -46,10 +46,12 @@ class Layout(NamedTuple):
         return [self.header[place] if self.header else f"column {place + 1}" for place in self.places]
 
 
-def find_layout(path: Path, roles: Sequence[str], wanted: Sequence[str | int] | None) -> Layout:
+def find_layout(path: Path | InMemory, roles: Sequence[str], wanted: Sequence[str | int] | None) -> Layout:
     head, listed = list(itertools.islice(numbered_lines(path), _LINES_SEARCHED)), " ".join(roles).upper()
     if wanted is not None and (isinstance(wanted, str) or len(wanted) != len(roles)):
         raise InputError(f"{path}: {columns.CURE} takes {len(roles)} name(s) here, for {listed}.")
+    if _has_pandas_numbers_for_a_header(head):
+        head[0] = head[0][0], head[0][1].replace("0", "x").replace("1", "y")
     for n, (number, line) in enumerate(head):
         for delimiter in DELIMITERS:
             try:
@@ -66,6 +68,13 @@ def find_layout(path: Path, roles: Sequence[str], wanted: Sequence[str | int] | 
         f"{path}: no positions found.{found} It needs a CSV header that names {' '.join(map(str, wanted or roles))}; "
         f"{columns.CURE} chooses other names."
     )
+
+
+def _has_pandas_numbers_for_a_header(head: Head) -> bool:
+    """It numbers columns that have no names. That is not a point if the next ones all have decimals."""
+    if len(head) < 2 or not re.fullmatch(r"[,;\t]?0([,;\t]1)?", head[0][1].strip("\n")):
+        return False
+    return all(line.count(".") == 1 + ("1" in head[0][1]) for _, line in head[1:])
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
@@ -92,6 +101,8 @@ def _as_header(head: Head, delimiter: str, roles: Sequence[str], wanted: Sequenc
         raise InputError("this is an exported grid, not positions. Give the run's folder, or a .npy.")
     if wanted is None and "y" not in roles and columns.by_name(header, "xy"):
         raise InputError(f"there is a column y, but this is in 1D. Work in 2D, or choose x alone with {columns.CURE}.")
+    if header[:2] == ["", ""] and head[0][1].startswith(",,"):
+        header[0] = "level_0"  # as pandas writes two levels of an index that have no names
     rows = head[1:]
     for _ in range(_MOST_SUBHEADINGS):  # other names for the columns, or their units
         fields = split(rows[0][1], delimiter) if rows else []
@@ -100,7 +111,7 @@ def _as_header(head: Head, delimiter: str, roles: Sequence[str], wanted: Sequenc
         ]
         if (
             texts
-            and not any(map(NUMBER.fullmatch, fields))
+            and not any(map(NUMBER.fullmatch, fields[not header[0] :]))  # a column without a name numbers the rows
             and not any(re.search(r"\d", one) or _MISSING.fullmatch(one) for one in texts)
         ):
             rows = rows[1:]

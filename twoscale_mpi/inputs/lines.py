@@ -1,9 +1,12 @@
 """The lines, fields and numbers of a table as people save it."""
 
 import csv
+import datetime
+import io
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from twoscale_mpi.case.text import TYPOGRAPHY, open_text
@@ -19,9 +22,20 @@ _GROUPED = re.compile(
 _LONGEST_LINE = 100_000
 
 
-def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
+@dataclass(frozen=True)
+class InMemory:
+    """A CSV that is in no file."""
+
+    name: str
+    text: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def numbered_lines(path: Path | InMemory) -> Iterator[tuple[int, str]]:
     """The rows that are not blank, each with the number of its first line."""
-    with open_text(path) as file:
+    with io.StringIO(path.text) if isinstance(path, InMemory) else open_text(path) as file:
         lines = enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
         for number, line in lines:
             # A quoted field may run over several lines.
@@ -68,3 +82,14 @@ def ungrouped(text: str) -> str:
 def as_number(text: str) -> float:
     """NaN if it is none."""
     return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else math.nan
+
+
+def as_seconds(text: str) -> float | None:
+    """Of a date and time in ISO's form, or of H:MM:SS."""
+    if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d(?:\.\d*)?)", text):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
+    try:
+        moment = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

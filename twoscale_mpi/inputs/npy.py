@@ -14,6 +14,7 @@ from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage import files
 
 _WAYS_TO_CHOOSE = 'initial.holds in a case, --holds for a command, or holds= of load_frame: "positions" or "density"'
+_OBLONG, _FEW_COLUMNS = 4.0, 20
 
 
 class NpyArray:
@@ -84,6 +85,13 @@ def what_it_holds(
         raise InputError(
             f"{name}: it holds {values.dtype} of shape {shape}. "
             f"Give real numbers: {wanted[holds] if holds else ', or '.join(wanted.values())}."
+        )
+    cells = np.divide(box, shape) if readings == ["density"] and not holds and shape != grid else np.ones(1)
+    if cells.max() > _OBLONG * cells.min() and shape[-1] <= _FEW_COLUMNS:
+        log.warning(
+            "%s is read as a density on %d x %d cells, which are far from square. If it is a table of organisms, give "
+            "only its columns of x and y.",
+            *(name, *shape),
         )
     if len(readings) == 1:
         return readings[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs import columns
-from twoscale_mpi.inputs.data_frames import DataFrameTable
+from twoscale_mpi.inputs.data_frames import table_of_data_frame
 from twoscale_mpi.inputs.degrees import look_like_degrees
 from twoscale_mpi.inputs.headers import Choice
 from twoscale_mpi.inputs.tables import Labels, Rows, Table
@@ -29,7 +29,7 @@ def open_table(given: Any, name: str, roles: Sequence[str], choice: Choice, labe
     """Of a path, or of a data frame that goes by `name`."""
     if isinstance(given, Path):
         return TextTable(given, roles, choice, labels)
-    return DataFrameTable(given, name, roles, choice, labels)
+    return table_of_data_frame(given, name, roles, choice, labels)
 
 
 def survey_table(given: Any, dim: int, choice: Choice, name: str = "the data") -> Table:

@@ -1,10 +1,12 @@
 """A user's table, as the readers of surveys, tracks and outlines see it, whether it is a file or a data frame."""
 
 import abc
+import functools
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +14,13 @@ import numpy as np
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs import columns
 from twoscale_mpi.inputs.headers import Choice, Layout
-from twoscale_mpi.inputs.lines import NUMBER, as_number
+from twoscale_mpi.inputs.lines import NUMBER, as_number, as_seconds
 from twoscale_mpi.numerics.arrays import Floats, Ids
 
 WHERE = "--where (in a case, initial.where; in Python, where=)"
 SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median|st(an)?d(ard)?\.? ?dev(iation)?):?", re.IGNORECASE)
 Labels = Callable[[list[str]], re.Pattern[str]]  # from the columns' plain names, a pattern for those wanted
+LONG_NUMBER = 1e15  # from here on an id is text, since a float could confuse it with the next
 _BLANK = re.compile("(?i:|none|na|nan|<na>)|NaT")
 
 
@@ -26,9 +29,12 @@ class Rows(NamedTuple):
     values: Floats  # a column for each role, and then for each label
 
 
+@functools.lru_cache(1024)
 def is_match(text: str, wanted: str) -> bool:
     """Whether a value meets a filter."""
-    return wanted == "*" or text.lower() == wanted.lower() or as_number(text) == as_number(wanted)
+    if wanted == "*" or text.lower() == wanted.lower() or as_number(text) == as_number(wanted):
+        return True
+    return as_seconds(wanted) is not None and as_seconds(text) == as_seconds(wanted)
 
 
 class Table(abc.ABC):
@@ -67,7 +73,8 @@ class Table(abc.ABC):
         return next((text for text, code in self._codes.items() if code == value), f"{value:.15g}")
 
     def how_to_choose(self, name: str, value: float) -> str:
-        return f"Choose one, as {name}={self.text_of(value)}, with {WHERE}; or take all with {name}=*."
+        cure = f"Choose one, as {name}={self.text_of(value)}, with {WHERE}; or take all with {name}=*."
+        return cure + " Or drop the other rows first." * (not isinstance(self.origin, Path))
 
     def described(self, count: int) -> str:
         """What was read, once it has been."""
@@ -77,8 +84,11 @@ class Table(abc.ABC):
         return f"{count:,} rows of {self.origin}: {found}" + f"; left out {' and '.join(skipped)}" * bool(skipped)
 
     def _filtered(self, name: str) -> int:
-        if (place := columns.chosen(self.layout.header, name)) is None:
-            there = ", ".join(filter(None, self.layout.header)) or "no header"
+        header = self.layout.header
+        if columns.FRAMES.fullmatch(name.lower()) and header.count(name.lower()) > 1:
+            return header.index(name.lower())  # trackpy writes its index, `frame`, beside that column
+        if (place := columns.chosen(header, name)) is None:
+            there = ", ".join(filter(None, header)) or "no header"
             raise InputError(f"{self.origin}: {WHERE} names the column {name}, but it has {there}.")
         return place
 
@@ -91,4 +101,4 @@ class Table(abc.ABC):
             return math.nan
         if NUMBER.fullmatch(text) and len(text) < 16:
             return as_number(text)
-        return self._codes.setdefault(unicodedata.normalize("NFKC", text), -1e15 - len(self._codes))
+        return self._codes.setdefault(unicodedata.normalize("NFKC", text), -LONG_NUMBER - len(self._codes))

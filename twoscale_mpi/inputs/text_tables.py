@@ -1,6 +1,5 @@
 """The rows of a user's CSV, or a file like one. What cannot be read in only one way is refused."""
 
-import datetime
 import itertools
 import math
 import re
@@ -11,8 +10,8 @@ import numpy as np
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs.headers import Choice, find_layout
-from twoscale_mpi.inputs.lines import as_number, is_comment, numbered_lines, split, ungrouped
-from twoscale_mpi.inputs.tables import SUMMARY, Labels, Rows, Table, is_match
+from twoscale_mpi.inputs.lines import InMemory, as_number, as_seconds, is_comment, numbered_lines, split, ungrouped
+from twoscale_mpi.inputs.tables import LONG_NUMBER, SUMMARY, Labels, Rows, Table, is_match
 
 _LINES_AT_ONCE = 2**13
 _IMAGEJS_SUMMARY = ["Mean", "SD", "Min", "Max"]
@@ -23,7 +22,7 @@ _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 class TextTable(Table):
     row_word = "line"
 
-    def __init__(self, path: Path, roles: Sequence[str], choice: Choice, labels: Labels) -> None:
+    def __init__(self, path: Path | InMemory, roles: Sequence[str], choice: Choice, labels: Labels) -> None:
         self._path, layout = path, find_layout(path, roles, choice.columns)
         super().__init__(path, layout, roles, choice, labels)
         self._width = len(layout.header) or (math.inf if choice.columns else max(layout.places) + 1)
@@ -72,6 +71,8 @@ class TextTable(Table):
         if values.shape != (len(block), self._width) or not np.isfinite(values).all():
             return None
         values = values[:, [*self.layout.places, *self._label_places]] + 0.0  # no negative zero
+        if np.abs(values).max() >= LONG_NUMBER:
+            return None
         if (has_point := (values[:, : len(self.roles)] % 1).any(axis=1)).any():
             self._marks.setdefault(".", numbers[int(has_point.argmax())])
         return Rows(np.array(numbers), values)
@@ -127,7 +128,7 @@ class TextTable(Table):
 
     def _number(self, role: str, text: str, number: int) -> float:
         if not math.isfinite(value := as_number(text)):
-            if role == "time" and (seconds := _seconds(text)) is not None:
+            if role == "time" and (seconds := as_seconds(text)) is not None:
                 self._has_clock_times = True
                 return seconds
             found = f"= {text[:40]!r} is not a plain number" if text else "is empty"
@@ -140,14 +141,3 @@ class TextTable(Table):
         elif "." in text or abs(value) >= 100:
             self._marks.setdefault("." if "." in text else "whole", number)
         return value + 0.0
-
-
-def _seconds(text: str) -> float | None:
-    """Of a date and time in ISO's form, or of H:MM:SS."""
-    if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d(?:\.\d*)?)", text):
-        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
-    try:
-        moment = datetime.datetime.fromisoformat(text)
-    except ValueError:
-        return None
-    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
