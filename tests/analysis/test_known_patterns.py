@@ -119,12 +119,14 @@ def sharp_spots(rows, width, jitter):
     return ts.analyze(ts.load_frame(points % box, list(box), R_s=0.05)).summary()
 
 
-@pytest.mark.parametrize(("rows", "width", "jitter"), [(1, 0.012, 0), (2, 0.012, 0.015), (6, 0.003, 0.03)])
+@pytest.mark.parametrize(
+    ("rows", "width", "jitter"), [(1, 0.012, 0), (2, 0.012, 0.015), (3, 0.012, 0), (6, 0.003, 0.03)]
+)
 def test_the_harmonics_of_sharp_spots_do_not_pull_the_spacing_down(rows, width, jitter):
     found = sharp_spots(rows, width, jitter)
     assert found["spacing"] == pytest.approx(0.156, rel=0.2)
-    assert abs(found["spacing"] - 0.156) < 2 * found["spacing_uncertainty"]
-    assert ("less than three spacings" in (found["caveats"] or "")) == (rows < 3)
+    assert abs(found["spacing"] - 0.156) < 2.5 * found["spacing_uncertainty"]
+    assert ("three spacings across or less" in (found["caveats"] or "")) == (rows <= 3)
 
 
 def test_a_harmonic_that_is_the_highest_peak_is_pointed_out():

@@ -158,7 +158,7 @@ def test_a_narrow_box_gets_one_label_either_way_up_and_a_caveat(preset):
         for step in (1, -1)
     )
     assert along["pattern"] == preset
-    assert "less than three spacings across" in along["caveats"]
+    assert "three spacings across or less" in along["caveats"]
     drawn = dict.fromkeys(("geometry", "arrangement_distance"))
     assert_same_summary(along | drawn, across | drawn, 1e-6)
 

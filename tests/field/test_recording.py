@@ -50,3 +50,20 @@ def test_two_occasions_are_refused_if_the_tags_recur_and_else_pooled_with_a_warn
         ts.load_frame(tmp_path / "twice.csv", region=PLOT)
     assert len(ts.load_frame(tmp_path / "once.csv", region=PLOT).positions) == 60
     assert "count as one survey" in caplog.text
+
+
+def stripes(side, degrees, cover):
+    points, angle = np.random.default_rng(0).random((side**2 * 200, 2)) * side, np.radians(degrees)
+    return summary(points[(points @ [np.cos(angle), np.sin(angle)] + 0.9) % 1 < cover], (0, side, 0, side), 0.5)
+
+
+@pytest.mark.parametrize(("side", "degrees"), [(7, 0), (7, 30), (7, 45), (12, 45)])
+def test_stripes_are_stripes_at_any_angle_to_the_plot(side, degrees):
+    found = stripes(side, degrees, 0.3)
+    assert (found["pattern"], found["spacing"]) == ("labyrinth", pytest.approx(1, rel=0.1))
+
+
+def test_a_pattern_too_faint_for_a_label_is_pointed_out():
+    found = stripes(8, 0, 0.85)
+    assert found["pattern"] == "homogeneous"
+    assert "S(k) has a peak, at a spacing of" in found["caveats"]

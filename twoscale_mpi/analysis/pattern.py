@@ -15,6 +15,7 @@ LONG_IN_SPOTS, LOOP_IN_SPACINGS = 10.0, 3.0
 _SIGMAS_OF_CHANCE = 6.0
 _LEAST_FILL, _MOST_ELONGATION = 0.5, 4.0  # of a compact cluster
 _NEARLY_ALL = 0.8
+_ROOT_12 = math.sqrt(12)  # a bar's length over its root mean square radius
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,10 @@ def _long_share(clusters: Clusters, masses: Masses, spacing: float) -> float:
     # A worm can close on itself across a narrow box. That counts only if nearly all do, as stripes would.
     if sizes[loops].sum() < _NEARLY_ALL:
         loops &= clusters.windings >= LOOP_IN_SPACINGS * spacing
-    if masses.frame.window:  # in a region, a stripe is one that crosses it
-        loops = clusters.spans_box & (min(masses.frame.window.sides) >= LOOP_IN_SPACINGS * spacing)
+    if masses.frame.window:  # in a region, a stripe is one that crosses it, or is long where the edge cuts it
+        is_long = (
+            clusters.is_cut & ~_is_compact(clusters, masses) & (_ROOT_12 * clusters.radii >= LOOP_IN_SPACINGS * spacing)
+        )
+        loops = (clusters.spans_box | is_long) & (min(masses.frame.window.sides) >= LOOP_IN_SPACINGS * spacing)
     is_heavy = clusters.sizes >= LONG_IN_SPOTS * masses.mean / masses.spacing.prod() * spacing**2
     return float(sizes[loops | (is_heavy & ~_is_compact(clusters, masses))].sum())

@@ -111,6 +111,8 @@ class Analysis:
             yield from frame.team.on_root(lambda: point_statistics.caveats(shared(frame, Team())))
         if self._peak is None:
             yield "S(k) has no peak, so there is no spacing."
+        elif self._is_survey and pattern.label == "homogeneous" and self._point_statistics["arrangement"] != "random":
+            yield f"The contrast is too low for a label, but S(k) has a peak, at a spacing of {self._peak.spacing:.3g}."
         if pattern.clusters and pattern.clusters.is_cut.any():
             yield "Sizes, hollowness and order leave out the clusters at the edge, which favours small ones."
         if modes_of_frame(self._boxed).is_cut_short:
@@ -118,12 +120,13 @@ class Analysis:
         if scale > frame.R_s:
             yield f"Clusters were found as if R_s were {scale:.3g}, since the box is large and all but empty."
         repeats = len(pattern.clusters or ()) > 1 or pattern.label == "labyrinth"
-        across = min(frame.box) / self._peak.spacing if self._peak and repeats else math.inf
+        gap = self._gap_between_spots() if self._peak else 0.0
+        across = min(frame.box) / max(self._peak.spacing, gap) if self._peak and repeats else math.inf
         if self._boxed.window and across < 2 * LOOP_IN_SPACINGS:
             yield "The region is less than six spacings across, so cut stripes can pass for spots."
-        elif across < LOOP_IN_SPACINGS:
-            yield "The box is less than three spacings across, which shapes the pattern and blurs its spacing."
-        if self._peak and self._peak.spacing < _LEAST_SHARE_OF_THE_GAP * (gap := self._gap_between_spots()):
+        elif across < LOOP_IN_SPACINGS + 0.5:
+            yield "The box is about three spacings across or less, which shapes the pattern and blurs its spacing."
+        if self._peak and self._peak.spacing < _LEAST_SHARE_OF_THE_GAP * gap:
             yield f"Neighbouring spots are about {gap:.3g} apart, so the peak of S(k) may be a harmonic."
 
     def _gap_between_spots(self) -> float:
