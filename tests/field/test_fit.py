@@ -171,6 +171,14 @@ def test_trials_are_not_pooled(arena, tmp_path):
         assert ts.fit(given, **space, where={"trial": 1}, fix=RADII).summary()["animals"] == 200
 
 
+def test_ids_that_differ_only_in_case_are_pointed_out(arena, caplog):
+    rows, space, _ = arena
+    table = pd.DataFrame(rows, columns=["id", "t", "x", "y"]).assign(id=[f"m{n:.0f}" for n in rows[:, 0]])
+    table.loc[table["id"].eq("m7").idxmax(), "id"] = "M7"
+    ts.fit(table, **space, fix=RADII)
+    assert "'M7' and 'm7' count as different" in caplog.text
+
+
 def test_tables_joined_by_keys_are_not_pooled(arena, tmp_path):
     rows, space, _ = arena
     table = pd.DataFrame(rows, columns=["id", "t", "x", "y"])

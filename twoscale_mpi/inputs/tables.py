@@ -72,6 +72,12 @@ class Table(abc.ABC):
     def text_of(self, value: float) -> str:
         return next((text for text, code in self._codes.items() if code == value), f"{value:.15g}")
 
+    def look_alikes(self) -> tuple[str, str] | None:
+        """Two ids or labels that were read, and differ only by their case or a last full stop."""
+        first: dict[str, str] = {}
+        pairs = ((first.setdefault(text.casefold().rstrip("."), text), text) for text in self._codes)
+        return next((pair for pair in pairs if pair[0] != pair[1]), None)
+
     def how_to_choose(self, name: str, value: float) -> str:
         cure = f"Choose one, as {name}={self.text_of(value)}, with {WHERE}; or take all with {name}=*."
         return cure + " Or drop the other rows first." * (not isinstance(self.origin, Path))

@@ -53,6 +53,8 @@ def read_tracks(given: Any, box: Any, outline: Any, has_walls: bool, choice: Cho
         _refuse_several_recordings(table, values)
         values = values[:, : len(roles)]
         log.info("read %s", table.described(len(numbers)))
+        if alike := table.look_alikes():
+            log.warning("%s: %r and %r count as different. If they are one animal, spell them alike.", origin, *alike)
         name_of, id_text = (lambda row: f"{table.row_word} {numbers[row]}"), table.text_of
         if isinstance(geometry, Region):
             values[:, 2:], geometry = in_metres(table, values[:, 2:], geometry, choice, log)
