@@ -149,9 +149,16 @@ def peak_around(structure: Structure, top: int, is_on_a_slope: bool = False, coa
     if len(weights) > _MANY_SHELLS and not is_on_a_slope:
         some = slice(2 * near.stop)
         variance = max(variance, _variance_by_redrawing(steady[some], modes[some], k_weighted[some]))
-    never_falls = not is_on_a_slope and (steady[top:-1] >= steady[top] / 4).all()
-    if never_falls or near.stop == len(power):  # there may be no peak, and k could be anywhere
-        variance = np.average((k_weighted[near.start :] - k) ** 2, weights=(power * modes)[near.start :])
+
+    def spread(stop: int | None) -> float:
+        some = slice(near.start, stop)
+        return float(np.average((k_weighted[some] - k) ** 2, weights=power[some] * modes[some]))
+
+    is_strong = (steady >= steady[top] / 4) & (not is_on_a_slope)
+    if near.stop == len(power) or (not is_on_a_slope and is_strong[top:-1].all()):
+        variance = spread(None)  # S never falls away: there may be no peak, and k could be anywhere
+    elif is_strong[near.stop - 1]:
+        variance += spread(int(_BELOW_HARMONICS * top) + 1)  # it has no clear end above its harmonics
     uncertainty = coarseness * math.sqrt(variance + structure.width**2 / 12)
     return StructurePeak(k, uncertainty, near.start + int(height[near].argmax()))
 
