@@ -51,7 +51,7 @@ def whole_commands() -> Table:
         for name, words, repeats in (
             ("start-up: one step of `spots`", [*run, "--set=time.end=0.1"], 3),
             ("`spots` to t = 3000", [*run, "--set=time.end=3000"], 3),
-            ("the same at L = 3", [*run, "--set=time.end=3000", "--set=domain.L=3"], 1),
+            ("the same at L = 3", [*run, "--set=time.end=3000", "--set=domain.L=3"], 3),
             ("start-up: `analyze` of one small run", ["analyze", f"{folder}/few"], 3),
             ("`analyze` of 1e7 particles", ["analyze", f"{folder}/many.npy", "--box", 40, 25, "--R_s", 0.05], 3),
         ):
