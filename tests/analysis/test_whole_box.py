@@ -189,3 +189,12 @@ def test_a_long_run_records_every_mode_and_older_records_that_did_not_are_passed
     )
     journal.write_text("".join(json.dumps(one) + "\n" for one in older))
     assert ts.analyze(tmp_path).averaged_times == [1, 2]
+
+
+def test_a_frame_too_large_for_memory_is_refused_before_its_points_are_sorted(monkeypatch):
+    frame = ts.load_frame(np.random.default_rng(0).random((100, 2)), 1)
+    monkeypatch.setattr("twoscale_mpi.analysis.grids._BYTES_NOT_WORTH_A_CHECK", 0)
+    monkeypatch.setattr("twoscale_mpi.analysis.grids.node_shortfall", lambda size, team: f"needs {size} bytes")
+    monkeypatch.setattr("twoscale_mpi.analysis.points.binned", pytest.fail)
+    with pytest.raises(ts.InputError, match="measuring this frame needs 4000 bytes"):
+        ts.analyze(frame)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from twoscale_mpi.analysis.grids import affordable_cells, check_memory
-from twoscale_mpi.analysis.points import SlabPoints
+from twoscale_mpi.analysis.points import BYTES_PER_PARTICLE, SlabPoints
 from twoscale_mpi.numerics.arrays import Floats, Singles
 from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.parallel.rows import RowSlab
@@ -18,7 +18,7 @@ from twoscale_mpi.storage.frame import Frame, grid_of
 _CELLS_PER_R_S = 6
 _SMOOTHING_IN_R_S = 0.2  # enough to join a ring of particles, and too little to join two rings
 _TRUNCATION = 4.0
-_BYTES_PER_CELL, _BYTES_PER_PARTICLE = 14, 40
+_BYTES_PER_CELL = 14
 
 
 class Cells(NamedTuple):
@@ -58,7 +58,7 @@ class Masses:
         while count and math.prod(self._grid_at_scale()) > affordable_cells(count):
             self.scale *= 1.1
         nx, ny = (*(grid_of(frame) or self._grid_at_scale()), 1)[:2]
-        check_memory(_BYTES_PER_CELL * nx * ny + _BYTES_PER_PARTICLE * count, team)
+        check_memory(_BYTES_PER_CELL * nx * ny + BYTES_PER_PARTICLE * count, team)
         self.sides = np.array([*frame.box, 1.0][:2])
         self.spacing = self.sides / (nx, ny)
         self._sigmas = (_SMOOTHING_IN_R_S * self.scale / self.spacing)[: self.dim]

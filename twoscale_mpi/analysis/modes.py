@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.grids import affordable_cells, along_rows, check_memory, transposed
-from twoscale_mpi.analysis.points import SlabPoints
+from twoscale_mpi.analysis.points import BYTES_PER_PARTICLE, SlabPoints
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats, Ids, fast_size
 from twoscale_mpi.numerics.jit import helper, kernel, unsigned
@@ -66,7 +66,7 @@ class Modes:
     def sums(self, frame: Frame, points: SlabPoints | None) -> tuple[float, Floats]:
         """Collective. F(0); and for each shell from 0 on, the sums of |F|, |F|^2 and k |F|^2."""
         team, sums = frame.team, np.zeros((3, self.shells + 1))
-        check_memory(16 * math.prod(self._cells) + 40 * frame.shapes.get("positions", (0,))[0], team)
+        check_memory(16 * math.prod(self._cells) + BYTES_PER_PARTICLE * frame.shapes.get("positions", (0,))[0], team)
         first, spectrum = self._half_transformed(frame, points)
         total = 0.0
         for last in self._blocks(first, first + len(spectrum)):

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twoscale_mpi.analysis.grids import check_memory
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.storage.frame import Frame
 
+BYTES_PER_PARTICLE = 40  # while they are sorted
 _POINTS_IN_A_BIN = 32
 
 
@@ -75,6 +77,7 @@ class SlabPoints:
 
     def __init__(self, frame: Frame) -> None:
         self.box, team = frame.box, frame.team
+        check_memory(BYTES_PER_PARTICLE * frame.edges[-1], team)
         self._slabs = slabs = Slabs.even(team, frame.box[0])
         with team.together():
             parts = [in_plane(rows) for _, rows in frame.chunks("positions")]

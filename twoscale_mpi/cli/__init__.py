@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Ranks are the parallelism here; a pool of BLAS threads in each would only fight them for cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if arguments is None:
-        # The libraries make some 300,000 objects that stay, and searching them for garbage slows the start and the end.
+        # The libraries make many objects that stay, and searching them for garbage slows the start and the end.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
     try:
