@@ -56,10 +56,9 @@ def _long_share(clusters: Clusters, masses: Masses, spacing: float) -> float:
     # A worm can close on itself across a narrow box. That counts only if nearly all do, as stripes would.
     if sizes[loops].sum() < _NEARLY_ALL:
         loops &= clusters.windings >= LOOP_IN_SPACINGS * spacing
+    is_straggly = ~_is_compact(clusters, masses)
     if masses.frame.window:  # in a region, a stripe is one that crosses it, or is long where the edge cuts it
-        is_long = (
-            clusters.is_cut & ~_is_compact(clusters, masses) & (_ROOT_12 * clusters.radii >= LOOP_IN_SPACINGS * spacing)
-        )
+        is_long = clusters.is_cut & is_straggly & (_ROOT_12 * clusters.radii >= LOOP_IN_SPACINGS * spacing)
         loops = (clusters.spans_box | is_long) & (min(masses.frame.window.sides) >= LOOP_IN_SPACINGS * spacing)
     is_heavy = clusters.sizes >= LONG_IN_SPOTS * masses.mean / masses.spacing.prod() * spacing**2
-    return float(sizes[loops | (is_heavy & ~_is_compact(clusters, masses))].sum())
+    return float(sizes[loops | (is_heavy & is_straggly)].sum())

@@ -128,21 +128,26 @@ def _highest_shell(structure: Structure) -> int:
 
 def peak_wavenumber(structure: Structure) -> float:
     """That of `Structure.peak`, whose uncertainty can be slow to find."""
-    modes, power, _, k_weighted = shells_of(structure)
-    near = _shells_about(_highest_shell(structure), blurred(power, modes), modes)
-    weights = power[near] * modes[near]
-    return float(weights / weights.sum() @ k_weighted[near]) if weights.sum() > 0 else structure.width
+    shells = shells_of(structure)
+    near = _shells_about(_highest_shell(structure), blurred(shells.power, shells.modes), shells.modes)
+    weights = _shares_of_power(shells, near)
+    return structure.width if weights is None else float(weights @ shells.k_weighted[near])
+
+
+def _shares_of_power(shells: Shells, near: slice) -> Floats | None:
+    """Among these shells; None if they have none."""
+    weights = shells.power[near] * shells.modes[near]
+    return weights / weights.sum() if weights.sum() > 0 else None
 
 
 def peak_around(structure: Structure, top: int, is_on_a_slope: bool = False, coarseness: float = 1.0) -> StructurePeak:
     """`coarseness` is the resolution over the shells' width: above 1 for a region that does not fill its box."""
-    modes, power, amplitude, k_weighted = shells_of(structure)
+    modes, power, amplitude, k_weighted = shells = shells_of(structure)
     steady = blurred(power, modes)
     near = _shells_about(top, steady, modes, is_on_a_slope)
-    weights, height = power[near] * modes[near], power if structure.of_particles else amplitude
-    if not weights.sum() > 0:
+    weights, height = _shares_of_power(shells, near), power if structure.of_particles else amplitude
+    if weights is None:
         return StructurePeak(structure.width, float(structure.k[-1]), 1)
-    weights /= weights.sum()
     k = float(weights @ k_weighted[near])
     # Each independent mode's power is exponentially distributed, so its deviation equals its mean.
     variance: Any = np.sum(weights**2 * (k_weighted[near] - k) ** 2 / np.maximum(modes[near] / 2, 1))
@@ -154,10 +159,10 @@ def peak_around(structure: Structure, top: int, is_on_a_slope: bool = False, coa
         some = slice(near.start, stop)
         return float(np.average((k_weighted[some] - k) ** 2, weights=power[some] * modes[some]))
 
-    is_strong = (steady >= steady[top] / 4) & (not is_on_a_slope)
+    is_strong = steady >= steady[top] / 4
     if near.stop == len(power) or (not is_on_a_slope and is_strong[top:-1].all()):
         variance = spread(None)  # S never falls away: there may be no peak, and k could be anywhere
-    elif is_strong[near.stop - 1]:
+    elif not is_on_a_slope and is_strong[near.stop - 1]:
         variance += spread(int(_BELOW_HARMONICS * top) + 1)  # it has no clear end above its harmonics
     uncertainty = coarseness * math.sqrt(variance + structure.width**2 / 12)
     return StructurePeak(k, uncertainty, near.start + int(height[near].argmax()))
