@@ -34,7 +34,7 @@ def is_match(text: str, wanted: str) -> bool:
     """Whether a value meets a filter."""
     if wanted == "*" or text.lower() == wanted.lower() or as_number(text) == as_number(wanted):
         return True
-    return as_seconds(wanted) is not None and as_seconds(text) == as_seconds(wanted)
+    return (moment := as_seconds(wanted)) is not None and as_seconds(text) == moment
 
 
 class Table(abc.ABC):
@@ -61,7 +61,7 @@ class Table(abc.ABC):
     @abc.abstractmethod
     def blocks(self) -> Iterator[Rows]: ...
 
-    def whole(self, most_rows: float = math.inf) -> Rows:
+    def whole(self, most_rows: int) -> Rows:
         blocks, count = [], 0
         for block in self.blocks():
             blocks.append(block)
