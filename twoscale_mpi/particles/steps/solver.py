@@ -23,7 +23,6 @@ from twoscale_mpi.particles.steps.walk import Walk, move
 from twoscale_mpi.solver import Plan, Snapshot, Source
 
 _BYTES_PER_PARTICLE, _BYTES_PER_GHOST = 200, 100
-_NO_CHECK = contextlib.nullcontext()
 _move = pinned(move)
 
 
@@ -106,12 +105,12 @@ class StepSolver:
             self.population.regroup()
 
     def _set_mobilities(self) -> None:
-        swarms = self.population.swarms
+        response, swarms = self._response, self.population.swarms
         # A user's g may fail on one rank, or exceed 1 and so carry particles further.
-        with _NO_CHECK if self._response.is_built_in else self._team.together():
+        with contextlib.nullcontext() if response.is_built_in else self._team.together():
             for swarm in swarms:
-                self._mobility.fill(swarm.n_short, swarm.n_long, swarm.mobility[: swarm.size])
-        if self._response.bound > 1:
+                self._mobility.fill(swarm.n_short, swarm.n_long, swarm.owned("mobility"))
+        if response.bound > 1:
             largest = self._team.max(max(swarm.owned("mobility").max(initial=1.0) for swarm in swarms))
             self._longest_jump = LARGEST_NORMAL * math.sqrt(self._walk.variance * float(largest))
             if self._longest_jump > 1e6 * min(self._case.domain.box):
