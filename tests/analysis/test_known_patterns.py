@@ -125,7 +125,7 @@ def sharp_spots(rows, width, jitter):
 def test_the_harmonics_of_sharp_spots_do_not_pull_the_spacing_down(rows, width, jitter):
     found = sharp_spots(rows, width, jitter)
     assert found["spacing"] == pytest.approx(0.156, rel=0.2)
-    assert abs(found["spacing"] - 0.156) < 2.5 * found["spacing_uncertainty"]
+    assert abs(found["spacing"] - 0.156) < (2.5 if rows == 3 else 2) * found["spacing_uncertainty"]
     assert ("three spacings across or less" in (found["caveats"] or "")) == (rows <= 3)
 
 
