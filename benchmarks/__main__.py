@@ -20,6 +20,8 @@ USUAL = {
 }
 ON_REQUEST = {
     "large": "whole_jobs:large_run",
+    "saving": "saving:against_a_plain_write",
+    "file-operations": "saving:file_operations",
     "solvers": "deep_time:against_sparse_solvers",
     "traffic": "sharing:traffic",
     "spatstat": "surveys:against_spatstat",

@@ -1,10 +1,12 @@
 """This code against an earlier commit's, in turns. Both are timed through the public interface, in new processes."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from benchmarks.timing import Table
 from twoscale_mpi.parallel.launcher import launcher_command
 
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 _TIME = """
 import json, sys, time, twoscale_mpi as ts
 preset, settings, start, end = json.loads(sys.argv[1])
@@ -47,20 +49,27 @@ _WORK = {
 }
 
 
+@contextlib.contextmanager
+def package_at(commit: str) -> Iterator[str]:
+    """A temporary folder that holds the package as it was at this commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit, "twoscale_mpi"], cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
 def against_a_commit() -> Table:
     """The commit is $TWOSCALE_BASELINE; by default that of format version 1."""
     commit = os.environ.get("TWOSCALE_BASELINE", "3facdb4")
     yield "seconds, the fastest of 4", commit, "now", "now over then"
-    with tempfile.TemporaryDirectory() as then:
-        archive = subprocess.run(["git", "archive", commit, "twoscale_mpi"], cwd=_ROOT, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", then], input=archive.stdout, check=True)
+    with package_at(commit) as then:
         for name, (ranks, script, *arguments) in _WORK.items():
             launcher, environment = launcher_command(ranks)
             command = [*(launcher if ranks > 1 else []), sys.executable, "-c", script, json.dumps(arguments)]
             printed = [
                 subprocess.run(command, cwd=tree, env=environment, capture_output=True, check=True, timeout=600).stdout
                 for _ in range(4)
-                for tree in (then, _ROOT)
+                for tree in (then, ROOT)
             ]
             old, new = np.reshape([float(text.split()[-1]) for text in printed], (-1, 2)).min(axis=0)
             yield name, f"{old:.2f}", f"{new:.2f}", f"{new / old:.2f}"

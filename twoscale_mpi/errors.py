@@ -4,6 +4,7 @@ import errno
 import os
 
 FINISHED, FAILED, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
+DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ESTALE, errno.EIO, errno.EROFS)
 _BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 
 

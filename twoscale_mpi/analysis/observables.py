@@ -19,9 +19,9 @@ from twoscale_mpi.case.schema import Case
 from twoscale_mpi.kinds import DENSITY, PARTICLES, Kind
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.solver import Snapshot, Source
+from twoscale_mpi.solver import Snapshot
 from twoscale_mpi.storage.frame import Frame, shared
-from twoscale_mpi.storage.state_file import row_ranges
+from twoscale_mpi.storage.state_file import StateFile, row_ranges
 
 # The median of g comes from a histogram of log10 g, so it is good to about 1%.
 _LOWEST_LOG, _HIGHEST_LOG, _BINS_PER_DECADE = -300, 4, 100
@@ -45,7 +45,7 @@ class _OwnRows:
 class Observed:
     """This rank's rows of a state, and what several observables share. Everything here is collective."""
 
-    def __init__(self, team: Team, case: Case, snapshot: Snapshot, first: Source | None) -> None:
+    def __init__(self, team: Team, case: Case, snapshot: Snapshot, first: StateFile | None) -> None:
         self.team, self.case, self.snapshot = team, case, snapshot
         self.first = first  # the stored state at t = 0, if there is one
 
@@ -130,7 +130,7 @@ def observable(
     return register
 
 
-def observe(team: Team, case: Case, snapshot: Snapshot, first: Source | None) -> dict[str, Any]:
+def observe(team: Team, case: Case, snapshot: Snapshot, first: StateFile | None) -> dict[str, Any]:
     """One record for the journal. Collective."""
     now, record = Observed(team, case, snapshot, first), dict[str, Any](time=snapshot.time, step=snapshot.step)
     for name, one in OBSERVABLES.items():
@@ -204,10 +204,10 @@ def msd(now: Observed) -> float | None:
     if now.first is None:
         return None if now.snapshot.time else 0.0
     positions, images, offset, total = now.state, now.rows("images"), now.snapshot.block[0], 0.0
-    with now.team.together():
-        for start, stop in row_ranges(positions.shape, 0, len(positions)):
-            moved = positions[start:stop] - now.first.read("positions", offset + start, offset + stop)
-            total += float(np.square(moved + images[start:stop] * now.case.domain.box).sum())
+    for start, first_positions in now.first.read_block(now.team, "positions", now.snapshot.block):
+        rows = slice(start - offset, start - offset + len(first_positions))
+        moved = positions[rows] - first_positions + images[rows] * now.case.domain.box
+        total += float(np.square(moved).sum())
     return float(now.team.sum(total)) / now.case.population
 
 

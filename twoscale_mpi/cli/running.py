@@ -21,7 +21,7 @@ from twoscale_mpi.planning import check_memory, plan_new_run
 from twoscale_mpi.solver import Plan
 from twoscale_mpi.storage.files import reading, writing
 from twoscale_mpi.storage.layout import Layout
-from twoscale_mpi.storage.state_file import way_of_writing
+from twoscale_mpi.storage.state_writing import way_of_writing
 
 _MOST_CHANGES_LISTED = 10
 
@@ -84,7 +84,7 @@ def _announce(loop: Loop, folder: Path) -> None:
     for change in case.change[:_MOST_CHANGES_LISTED]:
         values = ", ".join(f"{key} = {value:g}" for key, value in change.values.items())
         team.log.info("from t = %g, %s: %s", change.time, values, theory_of(case, change.time).summary())
-    team.log.info("writing %s with %s", folder, way_of_writing(team))
+    team.log.info("writing %s with %s", folder, way_of_writing(team, folder.expanduser().absolute()))
     if loop.resumed_from:
         team.log.info("resuming at t = %g, from %s", loop.solver.time, loop.resumed_from.path.name)
     with reading(folder):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # None of these waits grows with the number of ranks.
 _SECONDS_FOR_ALL_TO_FAIL, _SECONDS_OF_TURNS, _SECONDS_TO_HEAR, _SECONDS_TO_BE_ABORTED = 2.0, 2.0, 0.5, 10.0
 _SECONDS_FOR_A_GROUP_TO_FAIL = 10.0  # longer, since a wrong answer would end the other groups' work
+_SECONDS_FOR_A_CAUSE = 2.5  # longer than the turns, so that any rank with a cause speaks first
 _ROLL_CALL, _NOTICE = 32767, 32766  # the largest tags that every MPI has; nothing else here uses them
 
 
@@ -51,13 +52,25 @@ def end_job(report: Callable[[str], None], status: int, is_root: bool = True) ->
         if comm.rank == 0:
             report("")
         return
-    if _is_first_to_speak(mpi, comm):
-        report(f"on host {this_host()}, rank {comm.rank}")
+    _report_and_abort(mpi, lambda: report(f"on host {this_host()}, rank {comm.rank}"), status)
+
+
+def abort_job(message: str, knows_cause: bool) -> None:
+    """Ends the job from a rank that has failed inside a library's collective call. One rank's message is printed."""
+    mpi = sys.modules["mpi4py.MPI"]
+    if not knows_cause:  # The call may have failed here only because it failed on a rank that can say why.
+        _happens(lambda: mpi.COMM_WORLD.Iprobe(mpi.ANY_SOURCE, _NOTICE), time.monotonic() + _SECONDS_FOR_A_CAUSE)
+    _report_and_abort(mpi, lambda: print(message, file=sys.__stderr__, flush=True), FAILED)
+
+
+def _report_and_abort(mpi: Any, report: Callable[[], None], status: int) -> None:
+    if _is_first_to_speak(mpi, mpi.COMM_WORLD):
+        report()
         sys.stderr.flush()
         time.sleep(0.2)  # the launcher needs a moment to pass the message on
     else:
         time.sleep(_SECONDS_TO_BE_ABORTED)
-    comm.Abort(status)
+    mpi.COMM_WORLD.Abort(status)
 
 
 def has_failed_alone(team: "Team") -> bool:

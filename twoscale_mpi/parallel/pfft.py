@@ -16,10 +16,13 @@ class PfftConvolution:
     def __init__(self, team: Team, shape: tuple[int, int]) -> None:
         load_mpi()  # first, to start it as this package does
         from mpi4py_fft import PFFT
+        from mpi4py_fft.pencil import Subcomm
 
         self._team, self._shape = team, shape
+        # Left to itself, the library lets MPI renumber the ranks, and the slabs would then not follow their order.
+        self._slabs = Subcomm(team.comm, [0, 1], reorder=False)
         # ESTIMATE, since timing the plans would change the bits from run to run.
-        self._pfft = PFFT(team.comm, shape, dtype=float, grid=(-1,), collapse=True, planner_effort="FFTW_ESTIMATE")
+        self._pfft = PFFT(self._slabs, shape, dtype=float, collapse=True, planner_effort="FFTW_ESTIMATE")
         self.edges = [*team.gather(int(self._pfft.local_slice(False)[0].start)), shape[0]]
         self._multipliers: list[Floats] = []
         self._spectrum: Any = None

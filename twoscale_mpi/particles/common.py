@@ -1,13 +1,9 @@
-"""What fixed steps and jumps share: the defaults, g from the counts, and a state as rows by id."""
+"""What fixed steps and jumps share: the defaults, g from the counts, and the check that no particle is lost."""
 
-import functools
 import math
-from collections.abc import Callable
 from logging import Logger
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from twoscale_mpi.case.schedule import tidy
 from twoscale_mpi.case.schema import Case, Model, filled_in
@@ -16,9 +12,8 @@ from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.numerics.arrays import Counts, Floats, Ids
 from twoscale_mpi.numerics.jit import kernel
-from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.solver import Column, Plan
+from twoscale_mpi.solver import Plan
 
 _MOST_PER_RANK = 2 * 10**8
 
@@ -86,41 +81,6 @@ def _fill_drive(
     """u = a - b rho_s + c rho_l. `left_out` is 1 if a particle does not count itself."""
     for i in range(len(u)):
         u[i] = a - per_short * np.int32(n_short[i] - left_out) + per_long * np.int32(n_long[i] - left_out)
-
-
-def rows_by_id(
-    case: Case, team: Team, owned: Callable[[str], NDArray[Any]]
-) -> tuple[tuple[int, int], dict[str, Column]]:
-    """A snapshot's block and columns. `owned` gives one of a `Swarm`'s columns, for this rank's particles."""
-    count, dim = int(case.population), case.domain.dim
-    start, stop = block = team.block(count)
-
-    @functools.cache
-    def routing() -> tuple[Route, NDArray[np.int32]]:
-        ids = owned("ids")
-        route = Route(team, np.searchsorted(team.block_edges(count)[1:-1], ids, side="right"))
-        return route, (route.send(ids) - start).astype(np.int32)
-
-    def column(names: tuple[str, ...], shape: tuple[int, ...], dtype: str, is_derived: bool) -> Column:
-        def rows() -> NDArray[Any]:
-            route, places = routing()
-            values = np.empty((stop - start, len(names)), dtype)
-            for axis, name in enumerate(names):
-                values[places, axis] = route.send(owned(name))
-            if names[0] in ("n_short", "n_long"):
-                values -= not case.model.count_self
-            return values.reshape(-1, *shape[1:])
-
-        return Column(shape, dtype, rows, is_derived)
-
-    columns = {
-        "positions": column(("x", "y")[:dim], (count, dim), "f8", False),
-        "images": column(("image_x", "image_y")[:dim], (count, dim), "i4", False),
-        "n_short": column(("n_short",), (count,), "i4", True),
-        "n_long": column(("n_long",), (count,), "i4", True),
-        "mobility": column(("mobility",), (count,), "f8", True),
-    }
-    return block, columns
 
 
 def check_conservation(case: Case, team: Team, ids: Ids) -> str:

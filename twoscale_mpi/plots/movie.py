@@ -4,18 +4,20 @@ import contextlib
 import os
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import imageio_ffmpeg
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from twoscale_mpi.errors import DISK_ERRORS
 from twoscale_mpi.parallel.dealing import in_turns, write_in_order
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.plots.canvas import format_of
 from twoscale_mpi.plots.pictures import title_with_changes
 from twoscale_mpi.plots.states import View, draw_state, value_range
-from twoscale_mpi.storage.files import DISK_ERRORS, replacing
+from twoscale_mpi.storage.files import replacing
 from twoscale_mpi.storage.reader import Run
 
 _SIZE, _DPI = (896, 720), 128
@@ -50,16 +52,19 @@ def write_movie(run: Run, path: Path, field: str, zoom: Sequence[float] | None, 
 @contextlib.contextmanager
 def _encoding(command: list[str], path: Path) -> Iterator[Callable[[bytes], object]]:
     """ffmpeg can exit with 0 after a failed write, so anything that it says counts as a failure too."""
-    with replacing(path) as temporary, open(os.memfd_create("ffmpeg"), "r+", errors="replace") as complaints:
-        with (
-            contextlib.suppress(BrokenPipeError),
-            subprocess.Popen(
-                [*command, str(temporary.absolute())], stdin=subprocess.PIPE, stderr=complaints
-            ) as encoder,
-        ):
-            assert encoder.stdin
-            yield encoder.stdin.write
-        complaints.seek(0)
-        if (said := complaints.read().strip()) or encoder.wait():
+    with replacing(path) as temporary, ThreadPoolExecutor(1) as listener:
+        encoder = subprocess.Popen([*command, str(temporary.absolute())], stdin=subprocess.PIPE, stderr=subprocess.PIPE)
+        assert encoder.stdin
+        assert encoder.stderr
+        # A thread empties the pipe, which would otherwise block ffmpeg. A file would not do on a full disk.
+        complaints = listener.submit(encoder.stderr.read)
+        try:
+            with contextlib.suppress(BrokenPipeError), encoder.stdin:
+                yield encoder.stdin.write
+        finally:
+            said = complaints.result().decode(errors="replace").strip()
+            encoder.stderr.close()
+            encoder.wait()
+        if said or encoder.returncode:
             number = next((number for number in DISK_ERRORS if os.strerror(number) in said), 0)
             raise OSError(number, f"ffmpeg failed ({said.splitlines()[0] if said else f'status {encoder.returncode}'})")

@@ -10,10 +10,9 @@ import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
-from twoscale_mpi.errors import disk_failure
+from twoscale_mpi.errors import DISK_ERRORS, disk_failure
 
 UNFINISHED = ".unfinished"
-DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ESTALE, errno.EIO, errno.EROFS)
 
 
 @contextlib.contextmanager
@@ -80,8 +79,8 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def reserve(path: Path, size: int) -> None:
-    """Claims disk space now, because HDF5 and MPI-IO report a full disk late, badly or not at all."""
+def check_room(path: Path, size: int) -> None:
+    """Creates the file, and raises if it cannot grow to this size. HDF5 and MPI-IO report a full disk badly."""
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         # Unlike posix_fallocate, this does not fall back on writing every block.

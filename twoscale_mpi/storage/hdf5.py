@@ -10,11 +10,9 @@ from typing import Any
 import h5py
 
 from twoscale_mpi.errors import InputError, RunError
-from twoscale_mpi.parallel.team import load_mpi
 
 # What h5py raises for content that it cannot make sense of.
 _CONTENT_ERRORS = (OSError, KeyError, ValueError, RuntimeError, TypeError, IndexError, OverflowError)
-_LONGEST_PATH_FOR_MPI = 200
 
 
 class BadContentError(Exception):
@@ -78,7 +76,7 @@ def opened(path: Path, mode: str = "r") -> Iterator[h5py.File]:
 
     What the block has read counts only once it has ended. What it has written is synced by then.
     """
-    with open(path, {"r": "rb", "r+": "r+b", "w": "w+b"}[mode], buffering=2**15) as stream:
+    with open(path, {"r": "rb", "w": "w+b"}[mode], buffering=2**15) as stream:
         disk = _Disk(stream)
         try:
             with h5py.File(disk, mode) as file:
@@ -94,39 +92,3 @@ def opened(path: Path, mode: str = "r") -> Iterator[h5py.File]:
         if mode != "r":
             stream.flush()
             os.fsync(stream.fileno())
-
-
-@contextlib.contextmanager
-def opened_with_mpio(path: Path) -> Iterator[h5py.File]:
-    """For all ranks to fill, at once, datasets that already have their place. Not collective.
-
-    Each rank opens the file for itself: a collective open or close never returns if it fails on one rank.
-    """
-    with contextlib.ExitStack() as stack:
-        # Opened first, so that its sync reports any failure of a delayed write.
-        stream = stack.enter_context(open(path, "r+b", buffering=0))
-        name = str(path)
-        if ":" in name or len(os.fsencode(name)) > _LONGEST_PATH_FOR_MPI:  # ROMIO takes a colon for a prefix
-            folder = os.open(path.parent, os.O_PATH)
-            stack.callback(os.close, folder)
-            name = f"/proc/self/fd/{folder}/{path.name}"
-        with h5py.File(name, "r+", driver="mpio", comm=load_mpi().COMM_SELF) as file:
-            try:
-                yield file
-            finally:
-                _divert_others(stream.fileno())
-        os.fsync(stream.fileno())
-
-
-def _divert_others(descriptor: int) -> None:
-    """Points this process's other descriptors of the file at scratch memory.
-
-    On closing, HDF5 only writes back an unchanged superblock; and if that fails, it crashes the process.
-    """
-    target, size = os.readlink(f"/proc/self/fd/{descriptor}"), os.lseek(descriptor, 0, os.SEEK_END)
-    with open(os.memfd_create("closing"), "wb") as scratch:
-        scratch.truncate(size)
-        for other in map(int, os.listdir("/proc/self/fd")):
-            with contextlib.suppress(FileNotFoundError):
-                if other != descriptor and os.readlink(f"/proc/self/fd/{other}") == target:
-                    os.dup2(scratch.fileno(), other)

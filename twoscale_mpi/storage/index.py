@@ -52,7 +52,7 @@ def write_index(layout: Layout, header: Header, moments: Sequence[Moment], copy_
             temporary.write_bytes(image)
         return
     with files.replacing(copy_to) as temporary:
-        files.reserve(temporary, int(1.5 * len(moments) * layout.frame(0).stat().st_size) + 2**20)
+        files.check_room(temporary, int(1.5 * len(moments) * layout.frame(0).stat().st_size) + 2**20)
         with hdf5.opened(temporary, "w") as file:
             _fill(file, layout, header, moments, _copy)
 

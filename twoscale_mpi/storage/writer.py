@@ -27,7 +27,8 @@ from twoscale_mpi.storage.index import Moment, read_moments, write_index
 from twoscale_mpi.storage.layout import Header, Layout, header_text
 from twoscale_mpi.storage.lock import FolderLock
 from twoscale_mpi.storage.restart import Restart
-from twoscale_mpi.storage.state_file import DamagedError, MissingError, StateFile, way_of_writing, write_state
+from twoscale_mpi.storage.state_file import DamagedError, MissingError, StateFile
+from twoscale_mpi.storage.state_writing import way_of_writing, write_state
 
 _CHECKPOINTS_KEPT = 2
 # HDF5 keeps each linked frame open, and a process may often open only 256 or 1024 files.
@@ -94,10 +95,11 @@ class Writer:
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             "id": secrets.token_hex(8),
             "first_step": step,
+            "ranks": self._team.size,
+            "writer": way_of_writing(self._team, self.layout.folder),
+            "versions": _versions(),
         }
-        header.jobs.append(
-            job | {"ranks": self._team.size, "writer": way_of_writing(self._team), "versions": _versions()}
-        )
+        header.jobs.append(job)
 
         def on_root() -> None:
             layout = self.layout
@@ -155,7 +157,7 @@ class Writer:
     def add_frame(self, snapshot: Snapshot) -> None:
         """One at the last frame's time replaces it."""
         number = len(self._moments) - self.has_frame(snapshot.time)
-        write_state(self._team, self.layout.frame(number), snapshot, snapshot.columns)
+        write_state(self._team, self.layout.folder, self.layout.frame(number), snapshot, snapshot.columns)
         self._moments[number:] = [Moment(snapshot.time, snapshot.step)]
 
         def on_root() -> None:
@@ -174,7 +176,7 @@ class Writer:
         if (moment := Moment(snapshot.time, snapshot.step)) == self._checkpointed:
             return
         state = {name: column for name, column in snapshot.columns.items() if not column.is_derived}
-        write_state(self._team, self.layout.checkpoint(snapshot.step), snapshot, state)
+        write_state(self._team, self.layout.folder, self.layout.checkpoint(snapshot.step), snapshot, state)
         self._checkpointed = moment
 
         def on_root() -> None:

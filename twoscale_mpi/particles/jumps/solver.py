@@ -16,6 +16,7 @@ from twoscale_mpi.numerics.arrays import Counts, Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.particles import common
+from twoscale_mpi.particles.by_id import rows_by_id
 from twoscale_mpi.particles.initial import initial_swarm
 from twoscale_mpi.particles.jumps import strips
 from twoscale_mpi.particles.jumps.lattice import choose_strips, lattice_of
@@ -225,7 +226,7 @@ class JumpSolver:
         notes = dataclasses.asdict(state.windows) | {"model": self._values()}
         if state.windows.waiting:
             notes["waiting_particles"] = state.slab.waiting()
-        return Snapshot(state.time, state.step, *common.rows_by_id(self._case, self._team, owned), notes)
+        return Snapshot(state.time, state.step, *rows_by_id(self._case, self._team, owned), notes)
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self._slab.owned("ids"))

@@ -17,6 +17,7 @@ from twoscale_mpi.numerics.noise import BLOCK, LARGEST_NORMAL
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.particles import common
+from twoscale_mpi.particles.by_id import rows_by_id
 from twoscale_mpi.particles.counting.population import Population
 from twoscale_mpi.particles.initial import initial_swarm
 from twoscale_mpi.particles.steps.walk import Walk, move
@@ -118,7 +119,7 @@ class StepSolver:
         self._timers.lap("mobility")
 
     def snapshot(self, before_detour: bool = False) -> Snapshot:
-        return Snapshot(self.time, self.step, *common.rows_by_id(self._case, self._team, self.population.owned))
+        return Snapshot(self.time, self.step, *rows_by_id(self._case, self._team, self.population.owned))
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self.population.owned("ids"))

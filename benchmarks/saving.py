@@ -1,0 +1,97 @@
+"""What saving a frame costs: its time beside a plain write, and the file operations that it takes."""
+
+import itertools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.releases import ROOT, package_at
+from benchmarks.timing import Table
+from twoscale_mpi.parallel.launcher import launcher_command
+
+_BASELINE = "7cf9f8e"
+# The frame's time is that of the recorder's call, which gathers the rows by id, writes, syncs and renames.
+_SAVE = """
+import os, sys, time
+import numpy as np, twoscale_mpi as ts
+from mpi4py import MPI
+from twoscale_mpi.recording import Recorder
+comm, folder, times, save = MPI.COMM_WORLD, sys.argv[1], [], Recorder.save_frame
+def timed(self):
+    comm.Barrier(); began = time.perf_counter(); save(self); times.append(time.perf_counter() - began)
+Recorder.save_frame = timed
+settings = {"seed": 1, "domain.L": 1e3**0.5, "domain.N": 10**7, "time.end": 0.3, "output.every": 0.1}
+ts.Simulation(ts.load_case("spots", settings), f"{folder}/run").run()
+if comm.rank == 0:
+    payload, plain = np.random.default_rng(1).bytes(os.path.getsize(f"{folder}/run/frames/frame-000001.h5")), []
+    for number in range(3):
+        began = time.perf_counter()
+        with open(f"{folder}/plain-{number}", "wb") as file:
+            file.write(payload); file.flush(); os.fsync(file.fileno())
+        plain.append(time.perf_counter() - began)
+    print(min(times[1:4]), min(plain))
+"""
+_COMMAND = """
+import sys, h5py
+if sys.argv[1] == "serial":
+    h5py.get_config = lambda: type("Config", (), {"mpi": False})
+from twoscale_mpi.cli import main
+sys.exit(main(sys.argv[2:]))
+"""
+_KINDS = {
+    "opens": ("open", "openat"),
+    "syncs": ("fsync", "fdatasync"),
+    "writes": ("write", "writev", "pwrite64", "pwritev"),
+    "reads": ("read", "readv", "pread64", "preadv"),
+}
+
+
+def _launch(ranks: int, words: list[str], tree: str | Path) -> str:
+    launcher, environment = launcher_command(ranks)
+    if ranks > (os.cpu_count() or 1):  # they crawl unless waiting ones yield
+        environment |= {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    options = {"capture_output": True, "text": True, "check": True, "timeout": 3000}
+    return subprocess.run([*launcher, *words], cwd=tree, env=environment, **options).stdout
+
+
+def against_a_plain_write() -> Table:
+    yield "a frame of 1e7 particles on 2 ranks", "seconds", "a plain write and fsync, s", "ratio"
+    with package_at(_BASELINE) as then:
+        trees = {_BASELINE: then, "now": ROOT}
+        found: dict[str, list[list[float]]] = {name: [] for name in trees}
+        for _, (name, tree) in itertools.product(range(2), trees.items()):
+            with tempfile.TemporaryDirectory() as folder:
+                printed = _launch(2, [sys.executable, "-c", _SAVE, folder], tree)
+            found[name].append([float(word) for word in printed.split()])
+    for name, turns in found.items():
+        frame, plain = np.min(turns, axis=0)
+        yield name, f"{frame:.2f}", f"{plain:.2f}", f"{frame / plain:.1f}"
+
+
+def _operations_of_a_run(ranks: int, writer: str, frames: int) -> Counter[str]:
+    """The system calls of all ranks on the run's folder, by name."""
+    with tempfile.TemporaryDirectory() as work:
+        settings = {"seed": 1, "time.end": 0.1 * frames, "output.every": 0.1}
+        command = ["run", "spots", *(f"--set={key}={value}" for key, value in settings.items()), f"--out={work}/run"]
+        traced = ",".join(["%file", *itertools.chain(*_KINDS.values()), "close", "fcntl", "ftruncate", "fallocate"])
+        strace = ["strace", "-ff", "--seccomp-bpf", "-y", "-s0", "-e", f"trace={traced}"]
+        _launch(ranks, [*strace, "-o", f"{work}/trace", sys.executable, "-c", _COMMAND, writer, *command], ROOT)
+        lines = (line for path in Path(work).glob("trace.*") for line in path.read_text().splitlines())
+        return Counter(line.partition("(")[0] for line in lines if f"{work}/run" in line)
+
+
+def file_operations() -> Table:
+    """From the difference between runs of 2 and 4 frames, so a frame's observables and index are included."""
+    if not shutil.which("strace"):
+        sys.exit("file-operations needs strace. Install it, as with `apt-get install strace`.")
+    yield "for each frame of 10,000 particles", "ranks", *_KINDS, "others"
+    for writer, ranks in itertools.product(("parallel", "serial"), (4, 64)):
+        calls = _operations_of_a_run(ranks, writer, 4) - _operations_of_a_run(ranks, writer, 2)
+        counts = [sum(calls[name] for name in names) for names in _KINDS.values()]
+        yield f"{writer} h5py", str(ranks), *(f"{count / 2:g}" for count in [*counts, calls.total() - sum(counts)])
