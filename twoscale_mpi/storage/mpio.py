@@ -27,6 +27,7 @@ class CollectiveFile:
     def __init__(self, team: Team, temporary: Path, path: Path, size: int) -> None:
         """`path` is the name that the file will get, for messages. `size` is about its size in bytes."""
         self._team, self._temporary, self._path, self._size = team, temporary, path, size
+        self.unreported_error = 0  # This is the errno of a disk error that a call met on this rank, and did not report.
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
         self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
 
@@ -34,9 +35,12 @@ class CollectiveFile:
         with self._team.together():
             seconds = time_limit()
         self._watchdog = Watchdog(self._temporary, self._message, seconds, self._team.rank / self._team.size)
-        self._team.wait_asleep()  # The time limit must not count the wait for a rank that is still compiling.
-        # MPI gets past some failures while it opens a file, as when it asks for the file system's type.
-        with self._collective_call(is_any_disk_error_fatal=False):
+        try:
+            self._team.wait_asleep()  # The time limit must not count the wait for a rank that is still compiling.
+        except BaseException:
+            self._watchdog.close()
+            raise
+        with self._collective_call():
             self._file = h5py.File(self._temporary, "w", driver="mpio", comm=self._team.comm)
         return self
 
@@ -64,7 +68,7 @@ class CollectiveFile:
         # These two are raised on all ranks, so all can close the file. After any other error, this rank is alone.
         if error is not None and not isinstance(error, InputError | RunError):
             described = traceback.format_exception_only(error)[-1].strip()
-            abort_job(self._message(0, described), knows_cause=True)
+            self._abort(0, described, knows_cause=True)
         with self._collective_call(self._size):
             self._file.flush()  # This syncs what each rank has written.
         with self._collective_call():
@@ -72,15 +76,19 @@ class CollectiveFile:
         self._watchdog.close()
 
     @contextlib.contextmanager
-    def _collective_call(self, size: int = 0, is_any_disk_error_fatal: bool = True) -> Iterator[None]:
+    def _collective_call(self, size: int = 0) -> Iterator[None]:
         try:
             with self._watchdog.timing(size):
                 yield
         except BaseException as error:
             number = self._watchdog.disk_error
-            abort_job(self._message(number, str(error) or type(error).__name__), knows_cause=bool(number))
-        if is_any_disk_error_fatal and (number := self._watchdog.disk_error):  # MPI-IO can hide a failed write.
-            abort_job(self._message(number), knows_cause=True)
+            self._abort(number, str(error) or type(error).__name__, knows_cause=bool(number))
+        self.unreported_error = self.unreported_error or self._watchdog.disk_error
+
+    def _abort(self, number: int, other_cause: str, knows_cause: bool) -> None:
+        with contextlib.suppress(OSError):
+            self._temporary.unlink()  # It may be large, and the disk may be full.
+        abort_job(self._message(number, other_cause), knows_cause)
 
     def _message(self, number: int, other_cause: str = "") -> str:
         """`number` is the errno, or 0 if there is none. With neither cause, the time is up."""

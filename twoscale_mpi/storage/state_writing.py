@@ -19,7 +19,7 @@ from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solver import Column, Snapshot
 from twoscale_mpi.storage import files, hdf5
-from twoscale_mpi.storage.state_file import FORMAT_VERSION, row_ranges
+from twoscale_mpi.storage.state_file import FORMAT_VERSION, DamagedError, StateFile, row_ranges
 
 _BYTES_OF_METADATA = 2**14  # This is about what HDF5 adds to the data of a state.
 # Open MPI builds file names in buffers of 256 bytes, and a run adds up to 80 to its folder's name.
@@ -145,11 +145,20 @@ def _write_collectively(
                 start, stop = pieces[team.rank]
                 file.write(part.name, start, part.own_rows(team.rank, start, stop))
 
+    # MPI-IO may have got past such an error, or may have hidden a failed write. Reading the file back tells which.
+    if number := int(team.max(file.unreported_error)):
+        with team.together(), files.writing(path):
+            try:
+                StateFile(temporary).check(range(team.rank, team.rank + 1))
+            except DamagedError as error:
+                raise OSError(number, os.strerror(number)) from error
+
 
 def _write_through_the_root(
     team: Team, temporary: Path, path: Path, create_datasets: Callable[[h5py.File], None], parts: Iterator[_Part]
 ) -> None:
-    pieces, error = _pieces_at_the_root(team, parts), None
+    pieces = _pieces_at_the_root(team, parts)
+    error: Exception | None = None
     try:
         try:
             if team.is_root:
