@@ -33,6 +33,7 @@ def test_the_doctor_finds_this_mpi_and_no_fault(tmp_path):
     found = execute([TWOSCALE, "doctor"], cwd=tmp_path).stdout
     assert re.search(rf"ok +MPI +{LIBRARIES[MPI]}", found), found
     assert re.search("ok +launcher", found)
+    assert re.search("ok +writing", found)
     assert ("with the mpio driver" in found) == (MPI in ("system", "site"))
     assert "this job has 2 rank(s)" in execute([TWOSCALE, "-n", 2, "doctor"], cwd=tmp_path).stdout
 
@@ -40,6 +41,7 @@ def test_the_doctor_finds_this_mpi_and_no_fault(tmp_path):
 def test_the_main_job(tmp_path):
     result = execute([TWOSCALE, "-n", 2], cwd=tmp_path)
     assert "2 ranks" in result.stderr
+    assert ("collectively" in result.stderr) == (MPI in ("system", "site"))
     assert (tmp_path / result.stdout.split("picture: ")[1].strip()).exists()
 
 

@@ -9,6 +9,7 @@ import tempfile
 import textwrap
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 
 from twoscale_mpi import __version__
 from twoscale_mpi.errors import FAILED, FINISHED, RunError
@@ -35,12 +36,16 @@ def doctor(_: Namespace) -> int:
         "launcher": lambda: _launcher(team),
         "MPI": lambda: ("ok", str(library_of_mpi4py())),
         "parallel HDF5": _hdf5,
+        "writing": _writing,
         "FFTW": _fftw,
         "CPU": _cpu,
         "Numba cache": _cache,
     }
-    verdicts = []
+    verdicts: dict[str, str] = {}
     for name, check in checks.items() if team.is_root else ():
+        # The trial write starts ranks of its own, which needs a sound installation and cannot be done from a job.
+        if name == "writing" and (launched_rank() is not None or verdicts["launcher"] != "ok" or _has_fault(verdicts)):
+            continue
         try:
             verdict, text = check()
         except RunError as error:
@@ -48,8 +53,12 @@ def doctor(_: Namespace) -> int:
         except ImportError as error:
             verdict, text = "FAULT", f"{error}. Load the modules that it was built with, or install again."
         print(f"{verdict:<6}{name:<15}{text}", flush=True)
-        verdicts.append(verdict)
-    return FAILED if team.broadcast("FAULT" in verdicts) else FINISHED
+        verdicts[name] = verdict
+    return FAILED if team.broadcast(_has_fault(verdicts)) else FINISHED
+
+
+def _has_fault(verdicts: dict[str, str]) -> bool:
+    return "FAULT" in verdicts.values()
 
 
 def _launcher(team: Team) -> Finding:
@@ -60,23 +69,51 @@ def _launcher(team: Team) -> Finding:
             f"{foreign} belongs to {family_of(foreign)}, but mpi4py loads {library_of_mpi4py()}. "
             f"To use {family_of(foreign)}, {_REBUILD}. Otherwise put the library's own mpiexec first on the PATH."
         )
+    launcher = launcher_command(2)[0][0]
+    if cause := _failure_on_two_ranks("from twoscale_mpi.parallel.launch import world; assert world().sum(1) == 2"):
+        return "FAULT", f"{launcher} does not start 2 ranks that see each other: {cause}\n{'':21}{_IN_A_JOB}"
+    return "ok", f"{launcher} starts 2 ranks that see each other"
+
+
+def _writing() -> Finding:
+    with tempfile.TemporaryDirectory() as folder:
+        code = f"from {__name__} import write_a_trial_state; write_a_trial_state({folder!r})"
+        cause = _failure_on_two_ranks(code, seconds=240)  # They may have to wait for the compiler.
+    if cause:
+        return "FAULT", f"2 ranks could not write a file: {cause}"
+    return "ok", "2 ranks wrote a state as a run does, and it read back whole"
+
+
+def write_a_trial_state(folder: str) -> None:
+    """Collective."""
+    import numpy as np
+
+    from twoscale_mpi.solver import Column, Snapshot
+    from twoscale_mpi.storage.state_file import StateFile
+    from twoscale_mpi.storage.state_writing import write_state
+
+    team, rows, path = world(), 100, Path(folder, "trial.h5")
+    block = team.block(rows)
+    columns = {"density": Column((rows,), "f8", lambda: np.arange(*block, dtype=float))}
+    write_state(team, Path(folder), path, Snapshot(0.0, 0, block, columns), columns)
+    StateFile(path).verify(team)
+
+
+def _failure_on_two_ranks(code: str, seconds: int = 60) -> str | None:
+    """Runs this Python code under the launcher. Returns the cause if it fails."""
     command, environment = launcher_command(2)
-    probe = "from twoscale_mpi.parallel.launch import world; assert world().sum(1) == 2"
     environment.pop(NO_MPI, None)
     with tempfile.TemporaryFile("w+", errors="replace") as said:
         with subprocess.Popen(
-            [*command, sys.executable, "-c", probe], env=environment, stdin=subprocess.DEVNULL, stdout=said, stderr=said
+            [*command, sys.executable, "-c", code], env=environment, stdin=subprocess.DEVNULL, stdout=said, stderr=said
         ) as trial:
             try:
-                trial.wait(60)
+                trial.wait(seconds)
             except subprocess.TimeoutExpired:
                 _end(trial)
-                return "FAULT", f"{command[0]} did not start 2 ranks within a minute. {_IN_A_JOB}"
+                return f"they did not finish within {seconds} s"
         said.seek(0)
-        if trial.returncode:
-            cause = _gist(said.read()) or f"status {trial.returncode}"
-            return "FAULT", f"{command[0]} does not start 2 ranks that see each other: {cause}\n{'':21}{_IN_A_JOB}"
-    return "ok", f"{command[0]} starts 2 ranks that see each other"
+        return (_gist(said.read()) or f"status {trial.returncode}") if trial.returncode else None
 
 
 def _end(trial: subprocess.Popen[bytes]) -> None:
@@ -89,7 +126,7 @@ def _end(trial: subprocess.Popen[bytes]) -> None:
 
 def _gist(output: str) -> str:
     """A rank's exception, or else the start of what the launcher said."""
-    errors = re.findall(r"^[\w.]*Error: (.*)", output, re.MULTILINE)
+    errors = re.findall(r"^(?:[\w.]*Error|twoscale: error): (.*)", output, re.MULTILINE)
     return errors[0] if errors else textwrap.shorten(re.sub("-{4,}", "", output), 300)
 
 
@@ -99,7 +136,7 @@ def _hdf5() -> Finding:
     versions = f"h5py {h5py.__version__}, HDF5 {h5py.version.hdf5_version}"
     if not h5py.get_config().mpi:
         return "note", (
-            f"{versions} is serial, so ranks take turns to write. "
+            f"{versions} is serial, so rank 0 writes for all. "
             "In a checkout, run/install builds a parallel one if the MPI has a parallel HDF5."
         )
     own, library = library_of_h5py(), library_of_mpi4py()
