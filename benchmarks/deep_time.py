@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks import sparse_peers
 from benchmarks.timing import Table, seconds, simulation
 from benchmarks.whole_jobs import in_a_job
+from twoscale_mpi.clock import Goal
 from twoscale_mpi.continuum.backward.gmres import Gmres
 from twoscale_mpi.continuum.backward.multigrid import Multigrid
 from twoscale_mpi.model.neighbourhood import ball_transform
@@ -67,8 +68,8 @@ def time_implicit_steps(path: str, side: int, steps: int) -> float:
     start = {"domain.L": side, "initial.kind": "file", "initial.path": path, "time.end": 1e30}
     solver = simulation("spots", _CONTINUUM | start)._loop.solver
     solver._restart({"is_implicit": True, "next_dt": 1e3, "elapsed": _PATTERN_TIME, "explicit_dt": 1.0})
-    solver.advance(1e30, 6)
-    return seconds(lambda: solver.advance(1e30, steps), 1) / steps
+    solver.advance(Goal.at(1e30), 6)
+    return seconds(lambda: solver.advance(Goal.at(1e30), steps), 1) / steps
 
 
 def step_sizes() -> Table:

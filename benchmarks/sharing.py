@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.timing import Table, seconds, simulation
 from benchmarks.whole_jobs import in_a_job, launch_job, resident_bytes
+from twoscale_mpi.clock import Goal
 from twoscale_mpi.parallel.launch import world
 from twoscale_mpi.parallel.pfft import PfftConvolution
 from twoscale_mpi.parallel.transforms import BlockedConvolution
@@ -95,10 +96,15 @@ def _count(name: str, start: str) -> list[float]:
             return solver.snapshot().notes["rounds"] if name.startswith("jumps") else solver.step
 
         steps = {"steps": 32, "jumps, a round": 200_000}.get(name, 2)
-        solver.advance(1e6, steps)
+        solver.advance(Goal.at(1e6), steps)
         first = progress()
         team.bytes_sent = team.messages_sent = team.collectives = 0
-        counts = [seconds(lambda: solver.advance(1e6, steps), 1), team.messages_sent, team.bytes_sent, team.collectives]
+        counts = [
+            seconds(lambda: solver.advance(Goal.at(1e6), steps), 1),
+            team.messages_sent,
+            team.bytes_sent,
+            team.collectives,
+        ]
         return team.max([*np.divide(counts, progress() - first), resident_bytes("VmHWM")]).tolist()
 
 

@@ -111,7 +111,7 @@ def test_kills_before_at_and_after_a_change_resume_on_other_rank_counts(tmp_path
     script = (
         "import sys, time; from twoscale_mpi import cli, recording; save = recording.Recorder.save_frame\n"
         "def hold(self):\n    save(self)\n"
-        "    if self._solver.time == float(sys.argv[1]): print('held', flush=True); time.sleep(300)\n"
+        "    if self._solver.clock.time == float(sys.argv[1]): print('held', flush=True); time.sleep(300)\n"
         "recording.Recorder.save_frame = hold; cli.main(sys.argv[2:])"
     )
     for ranks, when in ((2, 0.25), (1, 0.5), (3, 0.75), (1, 1.0)):

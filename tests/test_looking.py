@@ -10,6 +10,7 @@ from support import assert_same_frame, assert_same_run, final_frame, small_case
 
 import twoscale_mpi as ts
 from twoscale_mpi.case.writing import to_toml
+from twoscale_mpi.clock import Clock
 from twoscale_mpi.names import PICTURES
 
 METHODS = {
@@ -116,7 +117,7 @@ def test_bad_times_are_refused_at_the_call(arguments, message):
 def test_a_solver_may_pass_time_without_a_step(tmp_path, monkeypatch):
     from twoscale_mpi.continuum.solver import ContinuumSolver
 
-    monkeypatch.setattr(ContinuumSolver, "advance", lambda self, until, *_, **__: setattr(self, "time", until))
+    monkeypatch.setattr(ContinuumSolver, "advance", lambda self, goal, _: setattr(self, "clock", Clock(goal.until)))
     case = small_case({"solver": "continuum", "output.observe_every": 0.5})
     assert not ts.Simulation(case, tmp_path).run(walltime=1e-9)
     simulation = ts.Simulation(case, tmp_path, resume=True)

@@ -5,11 +5,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from twoscale_mpi.case.choices import CHOOSABLE_KEYS
 from twoscale_mpi.case.functions import is_function_name
 from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.physics import response_code
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.clock import time_text
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs.sources import is_run
 from twoscale_mpi.inputs.starts import Start, initial_checksum
@@ -18,18 +20,8 @@ from twoscale_mpi.storage.layout import Header, Inputs, Layout, Noise, folder_of
 from twoscale_mpi.storage.reader import open_run
 from twoscale_mpi.storage.restart import time_reached
 
-_FREE_TO_CHANGE = ("time.end", "output.", "change", "continuum.transform")
-_CHOSEN_IF_LEFT_OUT = (
-    "seed",
-    "time.dt",
-    "particles.window",
-    "particles.strips",
-    "initial.noise",
-    "initial.frame",
-    "continuum.cells",
-    "continuum.dt",
-    "continuum.tolerance",
-)
+_FREE_TO_CHANGE = ("time.end", "output.", "change", "chosen", "continuum.transform")
+_CHOSEN_IF_LEFT_OUT = ("seed", *CHOOSABLE_KEYS)
 _CURE = "Only time.end, [output] and changes that are still to come may differ. Set it back, or choose another --out."
 
 
@@ -100,14 +92,14 @@ def check_same_start(case: Case, stored: Header, checksum: int | None) -> None:
 
 
 def _check_changes(case: Case, old: Case, folder: Path) -> None:
-    was, now = ({(one.time, *item) for one in each.change for item in one.values.items()} for each in (old, case))
+    was, now = ({(one.time, *item) for one in each.change for item in one.effects.items()} for each in (old, case))
     if was != now:
         nearest, reached = nearest_time_of(old), time_reached(Layout(folder))
         # One may still be added at the time reached, but not dropped.
         for time, key, _ in sorted(one for one in was ^ now if (nearest(one[0]), one not in was) < (reached, True)):
             raise InputError(
-                f"cannot resume: the change of model.{key} at t = {time:g} is not as it was, and this run has reached "
-                f"t = {reached:g}. {_CURE} Its own case is {Layout(folder).case}."
+                f"cannot resume: the change of {key} at t = {time_text(time)} is not as it was, and this run has "
+                f"reached t = {time_text(reached)}. {_CURE} Its own case is {Layout(folder).case}."
             )
 
 

@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from twoscale_mpi.case import schedule
+from twoscale_mpi.case.changes import with_change
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.clock import Clock, Goal, time_text
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.identity import header_for
 from twoscale_mpi.inputs.starts import Start
@@ -43,11 +45,13 @@ class Entry(NamedTuple):
     times: Sequence[float]  # ascending, and each one at which the solver can stop
     act: Callable[[], None]
 
-    def is_due(self, now: float) -> bool:
-        return bisect.bisect_left(self.times, now) < bisect.bisect_right(self.times, now)
+    def is_due(self, clock: Clock) -> bool:
+        now = clock.time
+        return clock.has_landed and bisect.bisect_left(self.times, now) < bisect.bisect_right(self.times, now)
 
-    def next_after(self, now: float) -> float:
-        place = bisect.bisect_right(self.times, now)
+    def next_time(self, clock: Clock) -> float:
+        """Returns the first time that the clock has not reached."""
+        place = (bisect.bisect_right if clock.has_landed else bisect.bisect_left)(self.times, clock.time)
         return self.times[place] if place < len(self.times) else math.inf
 
 
@@ -82,6 +86,8 @@ class Loop:
         self.writer = None if out is None else Writer(Path(out).expanduser().absolute(), team)
         self.resumed_from: StateFile | None = None
         self._applied: object = None  # the last change: its time, and the values that it left
+        self._stopped_short_of: float | None = None  # after a stop between landings: where the solver is heading
+        self._time_shown = 0.0  # when the last detour ended
         self._unusable: str | None = None  # why, if it is
         try:
             self._start(case, self.writer.claim(resume, overwrite) if self.writer else None, start)
@@ -105,21 +111,28 @@ class Loop:
         check_memory(self.plan, team)
         header = team.on_root(lambda: header_for(case, stored, start, with_inputs=writer is not None))
         self.solver = solver_class(case)(case.model_copy(update={"seed": header.noise.key}), team, self.timers, source)
-        if self._nearest(case.time.end) < self.solver.time:
+        if self._nearest(case.time.end) < self.time:
             raise InputError(
-                f"time.end = {case.time.end:g}, but this run has already reached t = {self.solver.time:g}. "
-                "Raise it to go on."
+                f"time.end = {time_text(case.time.end)}, but this run has already reached "
+                f"t = {time_text(self.time)}. Raise it to go on."
             )
         self._recorder = Recorder(case, writer, self.solver, team, self.timers)
         self._schedule(case)
+        if not self.solver.clock.has_landed:
+            self._stopped_short_of = self._goal(case.time.end, self._entries).aim
         if writer:
-            writer.begin(header, restart, self.solver.time, self.solver.step)
+            writer.begin(header, restart, self.time, self.solver.step)
         self.timers.seconds.clear()
+
+    @property
+    def time(self) -> float:
+        return self.solver.clock.time
 
     def _schedule(self, case: Case, saves_end: bool = True) -> None:
         """At one time, entries act in this order. A frame goes last, since a run can be resumed from it."""
         self.case, self._saves_end, nearest = case, saves_end, self._nearest
-        frames = sorted(set(map(nearest, schedule.frame_times(case, saves_end))))
+        self._aims = schedule.aims_of_changes(case)
+        frames = sorted(set(map(nearest, schedule.frame_times(case) if saves_end else schedule.output_times(case))))
         self._entries = [
             Entry(sorted({nearest(change.time) for change in case.change}), self._apply_changes),
             Entry(sorted({*frames, *map(nearest, schedule.observation_times(case))}), self._recorder.observe),
@@ -133,7 +146,7 @@ class Loop:
         with self._working():
             self._extend(until, saves_end=True)
             last = [self._nearest(until)]
-            solver.end_detour()
+            self._end_detour()
             saving = [Entry(last, self._recorder.observe), Entry(last, self._recorder.save_frame)]
             stopped_by = self._travel(last[0], [*self._entries, *saving], stop, report)
             self._recorder.checkpoint()
@@ -146,9 +159,9 @@ class Loop:
         """Brings the solver to a time, without saving there or bending its path. `last` is the last such time."""
         when = self._nearest(self.checked_time(when, "a frame's time"))
         with self._working(keeps_folder=True):
+            if last > self.case.time.end or not self.solver.clock.has_reached(when):
+                self._end_detour()
             self._extend(last, saves_end=False)
-            if when > self.solver.time:
-                self.solver.end_detour()
             stopped_by = self._travel(when, self._entries, stop, None)
             self.solver.check_conservation()
             return stopped_by
@@ -158,29 +171,28 @@ class Loop:
         with self._working():
             self._recorder.checkpoint()
 
-    def change(self, values: dict[str, float]) -> None:
-        """From now on. It becomes part of the case."""
-        now = self.solver.time
-        changes = [change.model_dump(exclude_none=True) for change in self.case.change]
-        for change in (change for change in changes if self._nearest(change["time"]) == now):
-            change["model"] = {key: value for key, value in change["model"].items() if key not in values}
-        changes = [*(change for change in changes if change["model"]), {"time": now, "model": values}]
-        case = self.case.model_copy(update={"change": load_case(self.case, {"change": changes}).change})
+    def change(self, effects: dict[str, float], stop: StopRequest) -> None:
+        """From now on. It becomes part of the case. `effects` has the keys of a `[[change]]`, as "model.b"."""
+        now = self.time
+        self.refuse_if_unusable()
+        aim = min(self._stopped_short_of or now, self.case.time.end)
+        tables = with_change(self.case.change, now, effects, aim, self._nearest)
+        case = self.case.model_copy(update={"change": load_case(self.case, {"change": tables}).change})
         before, after = _Warnings(), _Warnings()
         plan_case(self.case, self.team, self.team.size, before)
         plan_case(case, self.team, self.team.size, after)
         for warning in (warning for warning in after.said if warning not in before.said):
             self.team.log.warning(warning)
         with self._working():
-            self.solver.end_detour()
+            self._end_detour()
             self._set_case(case, self._saves_end)
-            self._travel(now, self._entries, StopRequest(), None)
+            self._travel(now, self._entries, stop, None)
 
     def checked_time(self, when: float, name: str) -> float:
         self.refuse_if_unusable()
-        if not math.isfinite(when := float(when)) or self._nearest(when) < self.solver.time:
+        if not math.isfinite(when := float(when)) or self._nearest(when) < self.time:
             raise InputError(
-                f"{name} = {when:.15g} must be finite and not before the present time, {self.solver.time:.15g}."
+                f"{name} = {time_text(when)} must be finite and not before the present time, {time_text(self.time)}."
             )
         return when
 
@@ -211,6 +223,11 @@ class Loop:
         yield
         self._unusable = None
 
+    def _end_detour(self) -> None:
+        """This takes the solver back a step or two. It does not stop again until it has made those up."""
+        self._time_shown = self.time
+        self.solver.end_detour()
+
     def _extend(self, end: float, saves_end: bool) -> None:
         if end > self.case.time.end:
             load_case(self.case, {"time.end": end})  # refuses too many frames
@@ -222,26 +239,36 @@ class Loop:
         self._schedule(case, saves_end)
 
     def _apply_changes(self) -> None:
-        model = self.case.model_at(self.solver.time, self._nearest)
+        now = self.time
+        model = self.case.model_at(now, self._nearest)
+        noise = max(change.noise or 0.0 for change in self.case.change if self._nearest(change.time) == now)
         with self._stepping():
-            self.solver.set_model(model)
-        if (self.solver.time, model) != self._applied:
+            self.solver.set_model(model, noise)
+        if (now, model, noise) != self._applied:
             self._recorder.revise()
-            self._applied = self.solver.time, model
+            self._applied = now, model, noise
+
+    def _goal(self, until: float, entries: list[Entry]) -> Goal:
+        landing = min(entry.next_time(self.solver.clock) for entry in entries)
+        return Goal(min(until, landing), landing, self._aims.get(landing, landing))
 
     def _travel(self, until: float, entries: list[Entry], stop: StopRequest, report: Report | None) -> str | None:
         """If `until` is on no schedule, the solver gets there by a detour."""
         solver, steps = self.solver, 1
         self._act(entries)
-        while solver.time < until:
-            event = min(entry.next_after(solver.time) for entry in entries)
+        while not solver.clock.has_reached(until):
+            goal = self._goal(until, entries)
             started, first_step = time.monotonic(), solver.step
             with self._stepping():
-                solver.advance(min(event, until), steps, beyond=event if until < event else None)
+                solver.advance(goal, steps)
             took = time.monotonic() - started
+            if solver.clock.has_reached(goal.landing):
+                self._stopped_short_of = None
+            elif self._stopped_short_of:
+                self._stopped_short_of = goal.aim
             self._act(entries)
             if report:
-                report(solver.time)
+                report(self.time)
             # Clocks and signals differ between ranks, so they decide together.
             signalled, is_late, is_due, slowness = self.team.max(
                 [
@@ -252,7 +279,9 @@ class Loop:
                 ]
             )
             self.timers.lap("waiting")
-            if (signalled or is_late) and solver.time < until:
+            if (signalled or is_late) and self.time >= self._time_shown and not solver.clock.has_reached(until):
+                if not solver.clock.has_landed:
+                    self._stopped_short_of = goal.aim
                 return signal.Signals(int(signalled)).name if signalled else "walltime"
             if is_due:
                 self._recorder.checkpoint()
@@ -261,5 +290,5 @@ class Loop:
 
     def _act(self, entries: list[Entry]) -> None:
         for entry in entries:
-            if entry.is_due(self.solver.time):
+            if entry.is_due(self.solver.clock):
                 entry.act()

@@ -5,7 +5,9 @@ from importlib import import_module
 from logging import Logger
 from pathlib import Path
 
+from twoscale_mpi.case.choices import with_choices_noted
 from twoscale_mpi.case.physics import load_response, refuse_if_unused, theory_of
+from twoscale_mpi.case.schedule import aims_of_changes, warn_of_repeated_times
 from twoscale_mpi.case.schema import Case, filled_in, has_unread_file
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.identity import check_same_on_all_ranks, check_same_run, check_same_start
@@ -38,10 +40,11 @@ def plan_new_run(case: Case, team: Team, ranks: int, start: Start | None = None)
     """Collective. `ranks` is what the estimates are for."""
     if case.seed is None:
         case = case.model_copy(update={"seed": team.broadcast(secrets.randbits(32))})
-    source = None
+    given, source = case, None
     if case.initial.kind in ("file", "array"):
         case, source = open_initial(case, team, start)
-    return plan_case(case, team, ranks), source
+    plan = plan_case(case, team, ranks)
+    return plan._replace(case=with_choices_noted(given, plan.case)), source
 
 
 def plan_continued_run(case: Case, stored: Header, folder: Path, team: Team, start: Start | None) -> Plan:
@@ -52,13 +55,14 @@ def plan_continued_run(case: Case, stored: Header, folder: Path, team: Team, sta
     time = old.time.model_copy(update={"end": case.time.end})
     model = old.model.model_copy(update={"response": case.model.response})  # its file may have moved
     initial = old.initial.model_copy(update={"path": case.initial.path})
-    return plan_case(
-        old.model_copy(
-            update={"initial": initial, "time": time, "output": case.output, "change": case.change, "model": model}
-        ),
-        team,
-        team.size,
+    # A user's own list of the changes need not say which of them were made after a stop.
+    aims = aims_of_changes(old)
+    changes = tuple(
+        change.model_copy(update={"stopped_short_of": aims.get(change.time, change.stopped_short_of)})
+        for change in case.change
     )
+    continued = {"initial": initial, "time": time, "output": case.output, "change": changes, "model": model}
+    return plan_case(old.model_copy(update=continued), team, team.size)
 
 
 def plan_case(case: Case, team: Team, ranks: int, log: Logger | None = None) -> Plan:
@@ -75,6 +79,9 @@ def plan_case(case: Case, team: Team, ranks: int, log: Logger | None = None) -> 
                 "the change at t = %g is past time.end: it waits for an extension, but counts for the defaults",
                 min(late),
             )
+        if case.kind.is_discrete and any(change.noise for change in case.change):
+            log.warning("the noise of a [[change]] is not used: it is for the continuum, and particles have their own")
+        warn_of_repeated_times(case, case.output.times or (), "output.times", log)
         plan = solver_class(case).plan(case, ranks, log)
     return plan
 

@@ -20,23 +20,23 @@ class Recorder:
         self._last_checkpoint = time.monotonic()
 
     def observe(self) -> None:
-        if (writer := self._writer) and not writer.has_observation(self._solver.time):
+        if (writer := self._writer) and not writer.has_observation(self._solver.clock.time):
             self._observe(writer)
 
     def _observe(self, writer: Writer) -> None:
-        first = writer.first_frame() if self._solver.time else None
+        first = writer.first_frame() if self._solver.clock.time else None
         writer.add_observation(observe(self._team, self._case, self._solver.snapshot(), first))
         self._timers.lap("observe")
 
     def revise(self) -> None:
         """After a change at a time that has been saved already: its mobilities are no longer those in force."""
-        if (writer := self._writer) and writer.last_observed == self._solver.time:
+        if (writer := self._writer) and writer.last_observed == self._solver.clock.time:
             self._observe(writer)
-            if writer.has_frame(self._solver.time):
+            if writer.has_frame(self._solver.clock.time):
                 self._save(lambda: writer.add_frame(self._solver.snapshot()))
 
     def save_frame(self) -> None:
-        if (writer := self._writer) and not writer.has_frame(self._solver.time):
+        if (writer := self._writer) and not writer.has_frame(self._solver.clock.time):
             self._save(lambda: writer.add_frame(self._solver.snapshot()))
 
     def is_checkpoint_due(self) -> bool:

@@ -1,5 +1,6 @@
 """A run as an object, for scripts and notebooks."""
 
+import contextlib
 import math
 import numbers
 import os
@@ -15,12 +16,14 @@ from twoscale_mpi.case import schedule
 from twoscale_mpi.case.checks import MOST_OBSERVATIONS
 from twoscale_mpi.case.loading import canonical_key, load_case
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.times import as_written, multiples, refuse_merged_times
+from twoscale_mpi.clock import time_text
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.inputs.starts import start_from
 from twoscale_mpi.loop import Loop
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.stopping import StopRequest
-from twoscale_mpi.storage.frame import Arrays, Frame
+from twoscale_mpi.storage.frame import Arrays, Frame, frame_of_run
 
 
 class Simulation:
@@ -70,6 +73,7 @@ class Simulation:
             case = case if isinstance(case, Case) else load_case(case)
         case, given = (case, None) if start is None else start_from(start, case, team)
         self._loop = Loop(case, out, team, resume, overwrite, given)
+        self._has_warned_of_steps = False
         if self._loop.writer:
             self._loop.writer.lock.rest()
 
@@ -80,14 +84,14 @@ class Simulation:
 
     @property
     def time(self) -> float:
-        """The time reached, in the case's unit."""
-        return self._loop.solver.time
+        """The time reached, in the case's unit. After an early stop it is rounded up to the next float."""
+        return self._loop.time
 
     def run(self, until: float | None = None, *, walltime: float | None = None) -> bool:
         """Advances, and saves the state that it reaches as a frame and a checkpoint. May be called again.
 
         Args:
-            until: The time to reach; by default `time.end`. A later one raises `time.end`. Fixed steps stop at the
+            until: The time to reach; by default `time.end`. A later one extends the run. Fixed steps stop at the
                 step nearest to it.
             walltime: Seconds of wall-clock time after which to stop early.
 
@@ -103,6 +107,8 @@ class Simulation:
             >>> sim.run(until=5), sim.time
             (True, 5.0)
         """
+        if until is not None:
+            self._check_times([until], "until")
         stop = StopRequest(walltime)
         with stop.listening():
             outcome = self._loop.run(until, stop)
@@ -118,7 +124,7 @@ class Simulation:
         """Advances from one time to the next, and gives the state at each. Leave the loop to stop.
 
         Looking saves nothing, and leaves the run's path as it would have been, to the bit. What the case's
-        `[output]` schedules is still saved on the way. A time past `time.end` raises that, as with `run`.
+        `[output]` schedules is still saved on the way. A time after `time.end` extends the run, as with `run`.
 
         Args:
             times: Ascending times, none before the present. Fixed steps give the step nearest to each.
@@ -129,6 +135,7 @@ class Simulation:
             An iterator of `Frame`s, one for each time. Each is whole, on every rank, and stays valid.
 
         Raises:
+            InputError: If float64 cannot tell one of the times from its neighbour.
             KeyboardInterrupt: After Ctrl-C, with a checkpoint written and the simulation able to go on.
             RunError: Likewise after SIGUSR1 or SIGTERM.
 
@@ -150,30 +157,54 @@ class Simulation:
                 raise InputError(
                     f"every = {every!r} must be a number above 0, and give at most {MOST_OBSERVATIONS:,} frames."
                 )
-            times = [*schedule.multiples(every, end, self.time), end]
+            times = multiples(as_written(float(every)), self.time, end, schedule.round_off_at(self.case, end), "every")
+            if end not in times[-1:]:
+                times.append(end)
         try:
-            wanted = [float(time) for time in times]  # type: ignore[union-attr]
+            given = list(times)  # type: ignore[arg-type]
+            wanted = [float(time) for time in given]
         except (TypeError, ValueError):
             raise InputError(f"times = {times!r:.60} is not a list of times. Write frames([1, 2, 5]).") from None
-        for earlier, later in pairwise([self._loop.checked_time(time, "a frame's time") for time in wanted]):
+        self._check_times(given, "a frame's time")
+        for earlier, later in pairwise(wanted):
             if later < earlier:
-                raise InputError(f"times must ascend, but {later:g} follows {earlier:g}. Sort them.")
+                raise InputError(f"times must ascend, but {time_text(later)} follows {time_text(earlier)}. Sort them.")
+        schedule.warn_of_repeated_times(self.case, wanted, "the list given to frames", self._loop.team.log)
         return self._looks(wanted)
+
+    def _check_times(self, given: list[Any], name: str) -> None:
+        times = [self._loop.checked_time(time, name) for time in given]
+        exact = (int(time) if isinstance(time, numbers.Integral) else time for time in given)
+        refuse_merged_times([("the present time", self.time), *((name, time) for time in exact)])
+        between = schedule.first_between_steps(self.case, times)
+        if between is not None and not self._has_warned_of_steps:
+            self._has_warned_of_steps = True
+            self._loop.team.log.warning(
+                "t = %s is not a whole number of steps of %g; the nearest step is used, here and from now on",
+                time_text(between),
+                self.case.time.dt,
+            )
 
     def _looks(self, times: list[float]) -> Iterator[Frame]:
         try:
             for time in times:
-                stop = StopRequest()
-                with stop.listening():
+                with self._interruptible() as stop:
                     self._loop.look(time, times[-1], stop)
-                if signalled := int(self._loop.team.max(stop.signal)):
-                    self._loop.pause()
-                    if signalled == signal.SIGINT:
-                        raise KeyboardInterrupt
-                    raise RunError(f"stopped by {signal.Signals(signalled).name} at t = {self.time:g}.")
                 yield self.frame()
         finally:
             self._loop.release()
+
+    @contextlib.contextmanager
+    def _interruptible(self) -> Iterator[StopRequest]:
+        """A signal in this block leaves a checkpoint and a simulation that can go on, and then raises."""
+        stop = StopRequest()
+        with stop.listening():
+            yield stop
+        if signalled := int(self._loop.team.max(stop.signal)):
+            self._loop.pause()
+            if signalled == signal.SIGINT:
+                raise KeyboardInterrupt
+            raise RunError(f"stopped by {signal.Signals(signalled).name} at t = {time_text(self.time)}.")
 
     def frame(self) -> Frame:
         """The present state.
@@ -186,9 +217,12 @@ class Simulation:
             (10000, 2)
         """
         self._loop.refuse_if_unusable()
+        if self._loop.solver.clock.is_visibly_rounded:  # Late in a run, a stop can fall well between two floats.
+            (frame,) = self._looks([self.time])
+            return frame
         snapshot, team = self._loop.solver.snapshot(), self._loop.team
         columns = {name: np.concatenate(team.gather(column.rows())) for name, column in snapshot.columns.items()}
-        return Frame(Arrays(columns, snapshot.time, snapshot.step), self.case.domain.box, self.case.model.R_s)
+        return frame_of_run(Arrays(columns, snapshot.time, snapshot.step), self.case)
 
     def change(self, **values: float) -> None:
         """Gives parameters new values from the present time on, as a `[[change]]` in the case would.
@@ -196,7 +230,8 @@ class Simulation:
         The change is added to `case`, and to the folder's record, so that the run can be repeated from its case.
 
         Args:
-            **values: Any of `D0`, `a`, `b`, `c` and `g_min`, in the case's units.
+            **values: Any of `D0`, `a`, `b`, `c` and `g_min`, in the case's units. For the continuum also `noise`:
+                relative white noise, which is added to the density now and follows from the seed.
 
         Example:
             >>> sim = ts.Simulation(ts.load_case("spots", {"domain.L": 0.5}))
@@ -207,8 +242,14 @@ class Simulation:
         """
         if "time" in values:
             raise InputError("change acts at the present time. For a later one, add a [[change]] to the case.")
-        keys = [canonical_key(f"model.{key.removeprefix('model.')}", "change").partition(".")[2] for key in values]
-        self._loop.change(dict(zip(keys, values.values(), strict=True)))
+        effects = {}
+        for name, value in values.items():
+            key = (
+                "noise" if name.lower() == "noise" else canonical_key(f"model.{name.removeprefix('model.')}", "change")
+            )
+            effects[key] = value
+        with self._interruptible() as stop:
+            self._loop.change(effects, stop)
 
     def close(self) -> None:
         """Ends the simulation, and frees its memory, folder and communicators. A `with` block calls it.
@@ -231,4 +272,5 @@ class Simulation:
 
     def __repr__(self) -> str:
         folder = f", in {self._loop.writer.layout.folder}" if self._loop.writer else ""
-        return f"<Simulation at t = {self.time:g} of {self.case.time.end:g}: {self._loop.plan.size}{folder}>"
+        times = f"t = {time_text(self.time)} of {time_text(self.case.time.end)}"
+        return f"<Simulation at {times}: {self._loop.plan.size}{folder}>"

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, Protocol
 from numpy.typing import NDArray
 
 from twoscale_mpi.case.schema import Case, Model
+from twoscale_mpi.clock import Clock, Goal
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 
@@ -74,7 +75,7 @@ class Plan(NamedTuple):
 class Solver(Protocol):
     """Every method is collective, and errors that users can cause are raised on all ranks."""
 
-    time: float
+    clock: Clock
     step: int
 
     @staticmethod
@@ -84,19 +85,19 @@ class Solver(Protocol):
     def __init__(self, case: Case, team: Team, timers: Timers, source: Source | None) -> None:
         """Starts from the case's initial condition, which may be `source`; or resumes a stored `source` exactly."""
 
-    def advance(self, until: float, most_steps: int, beyond: float | None = None) -> None:
-        """Stops exactly at `until`, or after `most_steps`; where it pauses must not change the result.
+    def advance(self, goal: Goal, most_steps: int) -> None:
+        """Lands on `goal.until`, or pauses after `most_steps`; where it pauses must not change the result.
 
-        `until` is from `schedule.nearest_time_of`. Time may pass without a step. With `beyond`, the next time that
-        is scheduled, `until` is only for a look. A solver whose path depends on where it stops then takes a detour:
-        it keeps the last state that is on its way to any later time, for `end_detour`.
+        The goal's times are from `schedule.nearest_time_of`. Time may pass without a step. For a look, a solver whose
+        path depends on where it lands takes a detour: it keeps the last state that is on its way to any later time,
+        for `end_detour`.
         """
 
     def end_detour(self) -> None:
         """Goes back to where the detour began, if there is one."""
 
-    def set_model(self, model: Model) -> None:
-        """D0, a, b, c and g_min, from now on."""
+    def set_model(self, model: Model, noise: float) -> None:
+        """Takes D0, a, b, c and g_min from the present landing on. A density gets the noise, once at each time."""
 
     def snapshot(self, before_detour: bool = False) -> Snapshot: ...
 
@@ -104,4 +105,4 @@ class Solver(Protocol):
         """One line on what was conserved. Raises `RunError` if it was not."""
 
     def close(self) -> None:
-        """Frees the state and any communicators; only `time` and `step` remain."""
+        """Frees the state and any communicators; only `clock` and `step` remain."""

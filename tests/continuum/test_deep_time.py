@@ -140,9 +140,8 @@ def test_stops_and_looks_change_no_bit(tmp_path):
     stops = iter(range(1, 10**6))
     while True:
         simulation = ts.Simulation(case, tmp_path / "stopped", resume=True)
-        simulation._loop.solver.advance = lambda until, _, beyond=None, real=simulation._loop.solver.advance: real(
-            until, next(stops), beyond
-        )
+        solver = simulation._loop.solver
+        solver.advance = lambda goal, _, real=solver.advance: real(goal, next(stops))
         if simulation.run(walltime=1e-9):
             break
         with h5py.File(max((tmp_path / "stopped/checkpoints").iterdir())) as file:

@@ -244,3 +244,10 @@ def test_a_run_keeps_its_integrator_and_window(tmp_path):
         with pytest.raises(ts.InputError, match=next(iter(change))):
             ts.Simulation(jumps_case(change), tmp_path, resume=True)
     assert ts.Simulation(jumps_case({"particles.strips": None}), tmp_path, resume=True).case.particles.strips == 2
+
+
+def test_a_seed_keeps_the_path_that_it_had_in_earlier_releases():
+    """The count is that of format 3's release. Round-off in the windows' lengths grows at each of the 20 landings."""
+    changes = {"seed": 1, "domain.L": [0.5, 0.3], "time.end": 77, "change": [{"time": 30, "model.b": 5e-4}]}
+    case = ts.load_case("spots", changes | {"particles.integrator": "jumps", "particles.strips": 2})
+    assert final_frame(case).step == 101_036

@@ -70,3 +70,14 @@ def test_a_g_that_fails_on_one_rank_is_raised_on_all():
     simulation = ts.Simulation(case)
     with pytest.raises(ts.InputError, match="returned -1"):
         simulation.run()
+
+
+@pytest.mark.parametrize("method", [{"particles.integrator": "jumps", "particles.strips": 4}, {"solver": "continuum"}])
+def test_a_change_after_a_stop_repeats_on_one_rank(method):
+    simulation = ts.Simulation(small_case(method))
+    for _ in range(5):
+        assert not simulation.run(walltime=1e-9)
+    simulation.change(b=2.5e-3, **({"noise": 0.01} if "solver" in method else {}))
+    simulation.run()
+    assert simulation.case.change[0].stopped_short_of == 1
+    assert_same_frame(simulation.frame(), final_frame(simulation.case, comm=MPI.COMM_SELF))

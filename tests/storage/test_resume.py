@@ -125,7 +125,7 @@ def test_a_full_disk_at_any_write_loses_nothing(tmp_path, small_runs, case, monk
 
 
 @pytest.mark.parametrize(
-    "name", ["1/particles", "1/continuum", "2/particles", "2/jumps", "2/continuum", "3/particles", "3/continuum"]
+    "name", sorted(str(path.relative_to(STORED)).removeprefix("format-") for path in STORED.glob("format-*/*"))
 )
 def test_each_format_opens_and_resumes(tmp_path, name):
     """The stored runs were stopped between two frames; `then.npy` is where they went on to."""

@@ -22,7 +22,17 @@ from twoscale_mpi.analysis.peaks import true_peak
 from twoscale_mpi.analysis.points import SlabPoints
 from twoscale_mpi.analysis.profile import Profile, profile_of
 from twoscale_mpi.analysis.rounding import rounding_of
-from twoscale_mpi.analysis.structure import Structure, StructurePeak, average, modes_of_frame, structure_of
+from twoscale_mpi.analysis.structure import (
+    Structure,
+    StructurePeak,
+    average,
+    mixing_caveat,
+    modes_of_frame,
+    structure_of,
+)
+from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.stages import stage_boundaries, start_of_stage
+from twoscale_mpi.clock import time_text
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.frame import Frame, shared
@@ -105,8 +115,12 @@ class Analysis:
         return self._shapes[1]
 
     def _caveats(self) -> Iterator[str]:
-        """Where the box's size or shape, or the number of points, bends a result."""
+        """Where a change, the box's size or shape, or the number of points biases a result."""
         frame, (pattern, _, scale) = self.frame, self._shapes
+        first, last = self.averaged_times[0], self.averaged_times[-1]
+        crossed = [time for time in stage_boundaries(self.run.case) if first <= time < last] if self.run else []
+        if crossed:
+            yield mixing_caveat(crossed[-1])
         if self._point_statistics["arrangement"]:
             yield from frame.team.on_root(lambda: point_statistics.caveats(shared(frame, Team())))
         if self._peak is None:
@@ -220,7 +234,7 @@ class Analysis:
     def __repr__(self) -> str:
         label, spacing = self._shapes[0].label, f", spacing {self._peak.spacing:.3g}" if self._peak else ""
         found = f"{spacing}, {len(self.clusters)} clusters" if self.clusters else ""
-        return f"<Analysis at t = {self.frame.time:g}: {label}{found}>"
+        return f"<Analysis at t = {time_text(self.frame.time)}: {label}{found}>"
 
 
 def peak_of(analysis: Analysis) -> StructurePeak | None:
@@ -234,7 +248,8 @@ def analyze(
 
     Args:
         subject: A `Run`, its folder, or a single `Frame`.
-        start: Of a run: S(k) is averaged over what was recorded from this time on; by default half the frame's.
+        start: Of a run: S(k) is averaged over what was recorded from this time on. By default the window is the
+            second half of the time since the last change of parameters, or since the run began.
         end: Of a run: and up to this time. The frame measured is the last up to it; by default the run's last.
 
     Returns:
@@ -255,7 +270,8 @@ def analyze(
     if not end >= 0:
         raise InputError(f"the window ends at {end:g}, before the run starts. Give a time from 0 on.")
     frame = run[int(np.searchsorted(run.times, end, side="right")) - 1]
-    start = frame.time / 2 if start is None else start
+    if start is None:
+        start, end = _default_window(run.case, frame.time, end)
     records = (record for record in records_of(run) if start <= record["time"] <= end)
     found = {record["time"]: one for record in records if (one := recorded_structure(frame, record))}
     for number, time in enumerate(run.times.tolist()):
@@ -266,6 +282,13 @@ def analyze(
             f"nothing was saved between t = {start:g} and {end:g}; the run covers 0 to {last:g}. Widen the window."
         )
     return Analysis(frame, average(list(found.values())), sorted(found), run)
+
+
+def _default_window(case: Case, time: float, end: float) -> tuple[float, float]:
+    """Returns the second half of the stage that led to the frame at this time, and any more of it up to `end`."""
+    stage_start = start_of_stage(case, time)
+    stage_end = min((boundary for boundary in stage_boundaries(case) if boundary >= time), default=end)
+    return stage_start + (time - stage_start) / 2, min(end, stage_end)
 
 
 def _observed_at(run: Run | None, time: float) -> dict[str, Any]:

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from twoscale_mpi.analysis.enclosing import enclosed
 from twoscale_mpi.analysis.modes import Modes, modes_for
 from twoscale_mpi.analysis.points import SlabPoints
+from twoscale_mpi.clock import time_text
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.storage.frame import Frame, grid_of
+from twoscale_mpi.storage.frame import Frame, grid_of, stage_start_of
 
 _MANY_SHELLS, _FURTHER_BLURS, _REDRAWS = 20, 8, 24
 _BELOW_HARMONICS = 1.5  # in units of a peak's k; a hexagonal lattice has its next at 1.73
@@ -240,10 +241,19 @@ def structure_function(frames: Frame | Iterable[Frame], k_max: float | None = No
         >>> ts.structure_function(wave).peak().shell
         3
     """
-    found = [structure_of(enclosed(frame), k_max) for frame in ([frames] if isinstance(frames, Frame) else frames)]
+    found, first_time, last_change = [], math.inf, 0.0
+    for frame in [frames] if isinstance(frames, Frame) else frames:
+        found.append(structure_of(enclosed(frame), k_max))
+        first_time, last_change = min(first_time, frame.time), max(last_change, stage_start_of(frame))
+    if last_change and first_time <= last_change:
+        frame.team.log.warning("%s", mixing_caveat(last_change))
     if not found:
         raise InputError("there are no frames to average over. Widen the time window.")
     return average(found)
+
+
+def mixing_caveat(change: float) -> str:
+    return f"S(k) is averaged across the change of parameters at t = {time_text(change)}, so it mixes their patterns."
 
 
 def structure_of(frame: Frame, k_max: float | None = None, points: SlabPoints | None = None) -> Structure:

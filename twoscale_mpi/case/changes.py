@@ -1,13 +1,14 @@
 """The `[[change]]` tables of a case, from the ways that people write them to one form."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from twoscale_mpi.case.schema import NewValues
+from twoscale_mpi.case.schema import Change, NewValues
 from twoscale_mpi.errors import InputError
 
-_KEYS = {key.lower(): key for key in ("time", *(f"model.{name}" for name in NewValues.model_fields))}
+_MODEL_KEYS = [f"model.{name}" for name in NewValues.model_fields]
+_KEYS = {key.lower(): key for key in ("time", *_MODEL_KEYS, "noise", "stopped_short_of")}
 _OF_ONE_CHANGE = re.compile(r"change\.(?:(\d{1,6})\.)?(.+)")
 Settings = dict[str, Any]
 
@@ -59,10 +60,32 @@ def with_edits(settings: Settings) -> Settings:
         if number > len(changes):
             raise InputError(f"{key}: there are only {len(changes)} [[change]] tables, and they are numbered from 0.")
         changes += [{"model": {}}] * (number == len(changes))
+        if name == "time" and settings[key] != changes[number].get("time"):
+            changes[number].pop("stopped_short_of", None)  # No run was stopped at the new time.
         _put(changes[number], name, settings[key])
     edited = {key for *_, key in edits}
     return {key: value for key, value in settings.items() if key not in edited} | {"change": changes}
 
 
+def with_change(
+    changes: Iterable[Change], now: float, effects: dict[str, float], aim: float, nearest: Callable[[float], float]
+) -> list[dict[str, Any]]:
+    """Returns the tables with one more, whose values replace any that the others set at the same time.
+
+    `aim` is where the run was heading, if it was stopped on its way; else `now`.
+    """
+    tables = []
+    for change in changes:
+        kept = change.effects
+        if nearest(change.time) == now:
+            if change.noise and effects.get("noise", change.noise) != change.noise:
+                raise InputError("this run has a change with noise at the present time already. Leave out noise.")
+            kept = {key: value for key, value in kept.items() if key not in effects}
+            aim = change.stopped_short_of or aim
+        if kept:
+            tables.append({"time": change.time, "stopped_short_of": change.stopped_short_of} | kept)
+    return [*tables, {"time": now, "stopped_short_of": aim if aim > now else None} | effects]
+
+
 def _put(change: dict[str, Any], key: str, value: Any) -> None:
-    (change if key == "time" else change["model"])[key.removeprefix("model.")] = value
+    (change["model"] if key in _MODEL_KEYS else change)[key.removeprefix("model.")] = value

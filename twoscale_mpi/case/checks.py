@@ -34,13 +34,17 @@ def _check_changes(case: Case) -> None:
         raise ValueError(f"there are more than {MOST_CHANGES:,} [[change]] tables. Give fewer.")
     seen = set()
     for change in case.change:
-        if not change.values:
+        if change.stopped_short_of is not None and change.stopped_short_of <= change.time:
+            raise ValueError(
+                f"the [[change]] at time = {change.time:g} has a stopped_short_of that is not later. Remove that key."
+            )
+        if not change.effects:
             raise ValueError(
                 f"the [[change]] at time = {change.time:g} changes nothing. Add a line such as model.b = 5e-4."
             )
-        for key in change.values:
+        for key in change.effects:
             if (change.time, key) in seen:
-                raise ValueError(f"two [[change]] tables set model.{key} at time = {change.time:g}. Keep one.")
+                raise ValueError(f"two [[change]] tables set {key} at time = {change.time:g}. Keep one.")
             seen.add((change.time, key))
 
 

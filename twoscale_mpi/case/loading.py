@@ -3,16 +3,18 @@
 import difflib
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from twoscale_mpi.case.changes import key_of_a_change, tidy_changes, with_edits
+from twoscale_mpi.case.choices import without_outdated_choices
 from twoscale_mpi.case.functions import name_for
 from twoscale_mpi.case.schema import Case, Section
 from twoscale_mpi.case.text import read_toml
+from twoscale_mpi.case.times import refuse_merged_times
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.names import BUILT_IN_RESPONSES
 
@@ -49,7 +51,8 @@ def load_case(
         case: A preset's name (`spots`, `labyrinth`, `homogeneous`, `ring-1d`), a TOML file, another case, or a dict
             like the file. Paths are relative to the file that names them.
         overrides: New values, keyed as `{"model.b": 5e-4}`. None returns a key to its default. `model.response` may
-            be a function, `g(u)` or `g(rho_s, rho_l)`; the values that it uses are taken as they are now.
+            be a function, `g(u)` or `g(rho_s, rho_l)`; the values that it uses are taken as they are now. In a run's
+            case, a value that the program chose is chosen again if an override changes what it follows from.
 
     Returns:
         A frozen `Case`.
@@ -78,7 +81,8 @@ def load_case(
 
 def settings_of(case: Case) -> Settings:
     """The keys that have a value, by dotted name."""
-    return flatten(case.model_dump(exclude_none=True, exclude=None if case.change else {"change"}), "the case")
+    empty = {key for key in ("change", "chosen") if not getattr(case, key)}
+    return flatten(case.model_dump(exclude_none=True, exclude=empty), "the case")
 
 
 def settings_from(tables: Mapping[str, Any], origin: str, folder: Path) -> Settings:
@@ -150,6 +154,7 @@ def _plain(value: Any) -> Any:
 def validate(settings: Settings, origin: str, overridden: Iterable[str] = ()) -> Case:
     tables: dict[str, Any] = {name: {} for name in SECTIONS}
     settings = with_edits(settings)
+    refuse_merged_times(_times_in(settings))
     for key, value in settings.items():
         section, _, name = key.rpartition(".")
         (tables[section] if section else tables)[name] = value
@@ -157,6 +162,16 @@ def validate(settings: Settings, origin: str, overridden: Iterable[str] = ()) ->
         return Case.model_validate(tables)
     except ValidationError as error:
         raise InputError(_explain(error, settings, origin, overridden)) from None
+
+
+def _times_in(settings: Settings) -> Iterator[tuple[str, Any]]:
+    """Gives each time as it was written, with its key."""
+    yield "time.end", settings.get("time.end")
+    listed = settings.get("output.times")
+    if isinstance(listed, list | tuple):
+        yield from (("output.times", time) for time in listed)
+    for number, change in enumerate(settings.get("change") or ()):
+        yield f"change.{number}.time", change.get("time")
 
 
 def _explain(error: ValidationError, settings: Settings, origin: str, overridden: Iterable[str]) -> str:
@@ -199,7 +214,8 @@ def merged(inherited: Settings, changes: Settings) -> Settings:
         displaced.update(_INITIAL_DETAILS)
     if changes.keys() & {"domain.L", "domain.dim"} and "domain.density" in inherited:
         displaced.add("domain.N")  # a resolved case has both, and a larger box is the same system
-    kept = {key: value for key, value in with_edits(inherited).items() if key not in displaced}
+    inherited = without_outdated_choices(with_edits(inherited), changes)
+    kept = {key: value for key, value in inherited.items() if key not in displaced}
     return {key: value for key, value in with_edits(kept | changes).items() if value is not None}
 
 

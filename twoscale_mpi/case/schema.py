@@ -87,10 +87,21 @@ class NewValues(Section):
 class Change(Section):
     time: NotNegative
     model: NewValues
+    noise: Real | None = Field(default=None, ge=0, le=0.1)  # Up to this, no cell can become negative.
+    stopped_short_of: Positive | None = None  # For a change made after a stop: where the run was heading.
 
     @property
     def values(self) -> dict[str, float]:
         return self.model.model_dump(exclude_none=True)
+
+    @property
+    def effects(self) -> dict[str, float]:
+        """The new values and any noise, by their keys in the table."""
+        effects = {f"model.{key}": value for key, value in self.values.items()}
+        return effects | {"noise": self.noise} if self.noise is not None else effects
+
+    def describe(self) -> str:
+        return ", ".join(f"{key.removeprefix('model.')} = {value:g}" for key, value in self.effects.items())
 
 
 class Domain(Section):
@@ -208,6 +219,7 @@ class Case(Section):
         default="particles", description='"particles" or "continuum"'
     )
     seed: Whole | None = Field(default=None, ge=0, lt=2**63, description="left out: drawn once and recorded")
+    chosen: tuple[str, ...] = Field(default=(), description="what the program chose for keys that were left out")
     model: Model
     domain: Domain = Field(default_factory=Domain)
     time: Time

@@ -12,7 +12,7 @@ def to_toml(case: Case, commented: bool = False) -> str:
     settings = settings_of(case)
     lines: list[str] = []
     current = ""
-    for key in (key for key in KEYS if key != "change"):
+    for key in (key for key in KEYS if key != "change" and (key != "chosen" or case.chosen)):
         section, _, name = key.rpartition(".")
         if key not in settings and not commented:
             continue
@@ -24,10 +24,13 @@ def to_toml(case: Case, commented: bool = False) -> str:
         lines.append(f"{line:<27} # {description}" if commented else line)
     for change in case.change:
         lines += ["", "[[change]]", f"time = {toml_value(change.time)}"]
-        lines += [f"model.{key} = {toml_value(value)}" for key, value in change.values.items()]
+        lines += [f"{key} = {toml_value(value)}" for key, value in change.effects.items()]
+        if change.stopped_short_of:
+            lines.append(f"stopped_short_of = {toml_value(change.stopped_short_of)}")
     if commented and not case.change:
         lines += ["", f"{'# [[change]]':<27} # any number: from this time on, these values hold", "# time ="]
         lines.append(f"{'# model.b =':<27} # or D0, a, c or g_min")
+        lines.append(f"{'# noise =':<27} # continuum: relative white noise, added at that time")
     return "\n".join(lines) + "\n"
 
 

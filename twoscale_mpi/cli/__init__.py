@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     is_root = not launched_rank()
     # Ranks are the parallelism here; a pool of BLAS threads in each would only fight them for cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # HDF5 uses no shared file pointers, for which these parts of Open MPI make files on every rank at every open.
+    # HDF5 uses no shared file pointers, for which these parts of Open MPI make more files at every open.
     os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile,individual")
     if arguments is None:
         # The libraries make many objects that stay, and searching them for garbage slows the start and the end.

@@ -8,6 +8,7 @@ from typing import Any
 from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.cli.subjects import frame_of_file, lines_of, on_all_ranks
+from twoscale_mpi.clock import time_text
 from twoscale_mpi.errors import FINISHED, InputError
 from twoscale_mpi.inputs.sources import is_run
 from twoscale_mpi.parallel.team import Team
@@ -63,7 +64,9 @@ def analyze(options: Namespace, team: Team) -> None:
 
 
 def _in_words(found: dict[str, Any]) -> str:
-    label = "{pattern}" if found["arrangement"] else "{pattern} at t = {time:g}"  # a survey has no time
+    label = (
+        "{pattern}" if found["arrangement"] else "{pattern} at t = " + time_text(found["time"])
+    )  # a survey has no time
     lines = {"pattern": label + " (contrast {contrast:.2f})"}
     if found["spacing"] is None or found["pattern"] == "homogeneous":
         lines["peak of S(k)"] = "none that matters; the highest value is {S_peak:.3g}"
@@ -105,7 +108,8 @@ def _in_words(found: dict[str, Any]) -> str:
     lines["space"] = "{points:,} points in {geometry}" if found["points"] else "{geometry}"
     lines["scale"] = "R_s = {R_s:g}"
     if found["states_averaged"] > 1:
-        lines["S(k) is the mean"] = "of {states_averaged} states from t = {window_start:g} to {window_end:g}"
+        start, end = time_text(found["window_start"]), time_text(found["window_end"])
+        lines["S(k) is the mean"] = f"of {found['states_averaged']} states from t = {start} to {end}"
     if found["caveats"]:
         lines["note"] = "{caveats}"
     return lines_of({name: line.format(**found) for name, line in lines.items()})

@@ -12,6 +12,7 @@ from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.cli.progress import progress
+from twoscale_mpi.clock import time_text
 from twoscale_mpi.errors import FINISHED, RESUMABLE, InputError
 from twoscale_mpi.loop import Loop, Outcome
 from twoscale_mpi.parallel.launch import world
@@ -45,7 +46,7 @@ def run(options: Namespace) -> int:
         raise
     try:
         team.on_root(lambda: _announce(loop, folder))
-        with progress(loop.solver.time, loop.case.time.end, schedule.log_time_unit(loop.case), team.is_root) as report:
+        with progress(loop.time, loop.case.time.end, schedule.log_time_unit(loop.case), team.is_root) as report:
             outcome = loop.run(None, options.stop, report)
     finally:
         loop.release()
@@ -82,13 +83,12 @@ def _announce(loop: Loop, folder: Path) -> None:
     team.log.info("%s; box %s; seed %d; %d rank%s", loop.plan.size, box, case.seed, team.size, "s" * (team.size > 1))
     team.log.info("linear theory: %s", theory_of(case).summary())
     for change in case.change[:_MOST_CHANGES_LISTED]:
-        values = ", ".join(f"{key} = {value:g}" for key, value in change.values.items())
-        team.log.info("from t = %g, %s: %s", change.time, values, theory_of(case, change.time).summary())
+        team.log.info("from t = %g, %s: %s", change.time, change.describe(), theory_of(case, change.time).summary())
     team.log.info("writing %s with %s", folder, way_of_writing(team, folder.expanduser().absolute()))
     if loop.resumed_from:
-        team.log.info("resuming at t = %g, from %s", loop.solver.time, loop.resumed_from.path.name)
+        team.log.info("resuming at t = %s, from %s", time_text(loop.time), loop.resumed_from.path.name)
     with reading(folder):
-        needed, free = _disk_needed(loop.plan, loop.solver.time)[1], shutil.disk_usage(folder).free
+        needed, free = _disk_needed(loop.plan, loop.time)[1], shutil.disk_usage(folder).free
     if needed > free:
         team.log.warning(
             "the output needs about %s, but %s is free; save fewer frames", in_bytes(needed), in_bytes(free)
@@ -97,7 +97,7 @@ def _announce(loop: Loop, folder: Path) -> None:
 
 def _conclude(loop: Loop, outcome: Outcome, layout: Layout) -> None:
     solver = loop.solver
-    print(f"reached t = {solver.time:.15g} after {solver.step:,} {'jumps' if loop.case.has_jumps else 'steps'}")
+    print(f"reached t = {time_text(loop.time)} after {solver.step:,} {'jumps' if loop.case.has_jumps else 'steps'}")
     print(outcome.conservation)
     print(f"{'seconds per rank':<18}{'min':>10}{'mean':>10}{'max':>10}")
     for phase, spread in sorted(outcome.phases.items(), key=lambda item: -item[1]["mean"]):

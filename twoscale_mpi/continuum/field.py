@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.parallel.transforms import BlockedConvolution
 
+Filter = Callable[[Floats], Floats]  # It gives the factor for each wavenumber.
 _STAGES_PER_SWEEP = 8
 _BYTES_PER_CELL, _BYTES_FOR_A_SECOND_DRIVE = 88, 52
 
@@ -69,16 +70,31 @@ class Field:
         self.model = model
         self.rates, self.response = diffusion_rates(self._case, model.D0), self.response.limited(model.g_min)
         before, self._weights = self._weights, self.response.drives(model.a, model.b, model.c)
+        if [drive[1:] for drive in before] != [drive[1:] for drive in self._weights]:
+            self._set_filters(self._filters_of_drives())
+
+    def _filters_of_drives(self) -> list[Filter]:
+        model, dim = self.model, self._case.domain.dim
+
+        def transform(drive: Drive, k: Floats) -> Floats:
+            return drive.long * ball_transform(k, model.R_l, dim) - drive.short * ball_transform(k, model.R_s, dim)
+
+        return [functools.partial(transform, drive) for drive in self._weights]
+
+    def _set_filters(self, filters: list[Filter]) -> None:
         box = self._case.domain.box
 
-        def multiplier(drive: Drive, along_y: Floats, along_x: Floats) -> Floats:
-            k = 2 * math.pi * np.hypot(along_x / box[0], along_y / box[-1])
-            return drive.long * ball_transform(k, model.R_l, len(box)) - drive.short * ball_transform(
-                k, model.R_s, len(box)
-            )
+        def multiplier(of_k: Filter, along_y: Floats, along_x: Floats) -> Floats:
+            return of_k(2 * math.pi * np.hypot(along_x / box[0], along_y / box[-1]))
 
-        if [drive[1:] for drive in before] != [drive[1:] for drive in self._weights]:
-            self.convolution.set_multipliers([functools.partial(multiplier, drive) for drive in self._weights])
+        self.convolution.set_multipliers([functools.partial(multiplier, of_k) for of_k in filters])
+
+    def filtered(self, values: Floats, of_k: Filter) -> Floats:
+        """Returns an array like `rho` with each wave scaled. It is in `spare`, and its halos are not filled."""
+        self._set_filters([of_k] * len(self._weights))
+        self.convolve(values, self.next_drives, with_offsets=False)
+        self._set_filters(self._filters_of_drives())
+        return self.next_drives[0]
 
     @property
     def next_drives(self) -> list[Floats]:

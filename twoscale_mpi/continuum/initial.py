@@ -37,21 +37,20 @@ def fill_initial(field: Field, case: Case, source: Source | None) -> None:
     else:
         rho[...] = case.mean_density
     if case.initial.noise:
-        _add_noise(field, case)
+        add_noise(field, case.initial.noise, case.seed or 0, draw=0)
 
 
-def _add_noise(field: Field, case: Case) -> None:
-    """rho (1 + noise N(0, 1)) in each cell, scaled to keep the mass."""
+def add_noise(field: Field, noise: float, seed: int, draw: int) -> None:
+    """rho (1 + noise N(0, 1)) in each cell, scaled to keep the mass. Each `draw` of a run has its own numbers."""
     slab, mass = field.slab, field.total(field.rho)
     cells = field.rho[slab.own].reshape(-1)
     for start in range(0, len(cells), _CHUNK):
         chunk = cells[start : start + _CHUNK]
         indices = slab.start * slab.shape[1] + np.arange(start, start + len(chunk))
-        chunk *= 1 + (case.initial.noise or 0.0) * normal_pairs(case.seed or 0, FIELD_NOISE, indices)[0]
+        chunk *= 1 + noise * normal_pairs(seed, FIELD_NOISE, indices, draw)[0]
     if slab.team.min(cells.min()) < 0:
         raise InputError(
-            f"initial.noise = {case.initial.noise:g} makes the density negative in some cells. "
-            "Up to 0.11 it never does."
+            f"initial.noise = {noise:g} makes the density negative in some cells. Up to 0.11 it never does."
         )
     cells *= mass / field.total(field.rho)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike, NDArray
 
+from twoscale_mpi.case.choices import without_choices_for_its_start
 from twoscale_mpi.case.schema import Case, Initial, filled_in, with_file_read
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inputs.headers import Choice, parse_where
@@ -50,6 +51,8 @@ class Start(NamedTuple):
 
 def start_from(given: Frame | ArrayLike, case: Case, team: Team) -> tuple[Case, Start]:
     """Collective. The case no longer has an initial condition of its own."""
+    if case.initial.kind != "array":
+        case = without_choices_for_its_start(case)
     with team.together():
         holds = case.initial.holds if case.initial.kind == "array" else None
         if isinstance(given, Frame):

@@ -5,8 +5,8 @@ from logging import Logger
 
 import numpy as np
 
-from twoscale_mpi.case.schedule import tidy
 from twoscale_mpi.case.schema import Case, Model, filled_in
+from twoscale_mpi.case.times import tidy
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.model.response import Response

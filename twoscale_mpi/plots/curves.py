@@ -75,6 +75,6 @@ def draw_series(axes: Axes, observables: dict[str, NDArray[Any]], name: str, cha
     for change in marked:
         axes.axvline(change.time, color=RED, linestyle="--", linewidth=0.9, zorder=1)
         if len(marked) <= _MOST_CHANGES_NAMED:
-            text = ", ".join(f"{key} = {value:g}" for key, value in change.values.items())
+            text = change.describe()
             place = {"xycoords": axes.get_xaxis_transform(), "xytext": (-2, -4), "textcoords": "offset points"}
             axes.annotate(text, (change.time, 1), color=RED, size="small", rotation=90, ha="right", va="top", **place)  # type: ignore[arg-type]

@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.stages import start_of_stage
+from twoscale_mpi.clock import time_text
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.kinds import kind_of
@@ -64,6 +67,7 @@ class Frame:
         self.box = self.geometry.sides
         self.window: Region | None = None  # of a survey that is enclosed in a periodic box, to be measured
         self.R_s = R_s  # sets the scale of the analysis
+        self._stage_start = 0.0  # of a run: the time of the last change before this frame
         self.shapes = source.shapes  # of the arrays that this frame has, by name
         self.kind = kind_of(self.shapes)
         # Rank r of the team has the rows from edges[r] to edges[r + 1]. Users' frames have a team of one.
@@ -131,7 +135,17 @@ class Frame:
 
     def __repr__(self) -> str:
         size = self.kind.describe(self.shapes[self.kind.column])
-        return f"<Frame at t = {self.time:g}: {size} in {self.geometry}; {', '.join(self.shapes)}>"
+        return f"<Frame at t = {time_text(self.time)}: {size} in {self.geometry}; {', '.join(self.shapes)}>"
+
+
+def frame_of_run(source: Source, case: Case) -> Frame:
+    frame = Frame(source, case.domain.box, case.model.R_s)
+    frame._stage_start = start_of_stage(case, frame.time)
+    return frame
+
+
+def stage_start_of(frame: Frame) -> float:
+    return frame._stage_start
 
 
 def shared(frame: Frame, team: Team, edges: list[int] | None = None) -> Frame:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from twoscale_mpi.case.choices import with_choices_guessed
 from twoscale_mpi.case.loading import RESOLVED_CASE, settings_of, validate
 from twoscale_mpi.case.schema import Case, with_file_read
 from twoscale_mpi.errors import InputError
@@ -132,6 +133,8 @@ class Header:
             content = json.loads(text)
             if content["format_version"] <= FORMAT_VERSION:
                 case = with_file_read(validate(content["case"], str(layout.header)))
+                if content["format_version"] <= 3:
+                    case = with_choices_guessed(case)
                 noise = Noise(**content["noise"]) if content["format_version"] > 1 else Noise(case.seed or 0, [])
                 return cls(case, Inputs(*map(content.get, Inputs._fields)), noise, content["jobs"])
         except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -15,7 +15,7 @@ from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.geometry import PeriodicBox
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.storage.frame import Frame, as_data_frame, shared
+from twoscale_mpi.storage.frame import Frame, as_data_frame, frame_of_run, shared
 from twoscale_mpi.storage.index import read_moments
 from twoscale_mpi.storage.journal import as_series, read_records
 from twoscale_mpi.storage.layout import Header, Layout, folder_of, header_text
@@ -67,7 +67,7 @@ class Run(Sequence[Frame]):
             raise IndexError(f"no frame {index}: {self.path} has {len(self)}")
         state = StateFile(self._layout.frame(index % len(self)))
         self._refuse_if_replaced(is_replaced=state.time != self.times[index])
-        return shared(Frame(state, self.case.domain.box, self.case.model.R_s), self._team)
+        return shared(frame_of_run(state, self.case), self._team)
 
     def _refuse_if_replaced(self, is_replaced: bool = False) -> None:
         """Called after a read, since a new run writes its header first."""

@@ -17,7 +17,7 @@ from twoscale_mpi.errors import RunError, this_host
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage import files, hdf5
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # HDF5 1.10 fails on single transfers past 2 GiB, and readers should not need much memory.
 _VALUES_PER_TRANSFER = 2**20
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import math
 import platform
 import secrets
@@ -45,7 +46,7 @@ class Writer:
         self._moments: list[Moment] = []
         self.last_observed = -math.inf
         self._next_index_time = 0.0
-        self._checkpointed: Moment | None = None
+        self._checkpointed: object = None  # the time, step and notes of the last checkpoint
         self._header_texts: list[str] = []  # the last one written, and any whose writing failed since
         self._is_in_step = True  # whether the notes above are sure to match the folder
 
@@ -173,7 +174,7 @@ class Writer:
         self.last_observed = record["time"]
 
     def add_checkpoint(self, snapshot: Snapshot) -> None:
-        if (moment := Moment(snapshot.time, snapshot.step)) == self._checkpointed:
+        if (moment := (snapshot.time, snapshot.step, json.dumps(snapshot.notes))) == self._checkpointed:
             return
         state = {name: column for name, column in snapshot.columns.items() if not column.is_derived}
         write_state(self._team, self.layout.folder, self.layout.checkpoint(snapshot.step), snapshot, state)

@@ -214,8 +214,8 @@ def _simulated(case: Case, number: int, survey: Frame) -> tuple[float, Floats]:
             / state.shape
         )
     if not isinstance(region := survey.geometry, Region):
-        return loop.solver.time, state
+        return loop.time, state
     # The survey sets the density, so its count is not free to vary. Nor is a cut's: the nearest of many is taken.
     moved = ((state + random.random(len(box)) * box) % box + region.origin for _ in range(_CUTS))
     cuts = (places[region.covers(places)] for places in moved)
-    return loop.solver.time, min(cuts, key=lambda cut: abs(len(cut) - survey.edges[-1]))
+    return loop.time, min(cuts, key=lambda cut: abs(len(cut) - survey.edges[-1]))

@@ -6,6 +6,7 @@ from logging import Logger
 from typing import Any
 
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.clock import Clock
 from twoscale_mpi.continuum.field import Field
 from twoscale_mpi.numerics.arrays import Floats
 
@@ -30,10 +31,10 @@ class Integrator(ABC):
         return {}
 
     @abstractmethod
-    def step(self, time: float, until: float) -> float:
-        """Takes one step, not past `until`, and leaves the field refreshed. Returns the new time."""
+    def step(self, clock: Clock, until: float) -> Clock:
+        """Takes one step, not past `until`, and leaves the field refreshed. Returns the clock after it."""
 
-    def is_near(self, time: float, until: float) -> bool:
+    def is_near(self, clock: Clock, until: float) -> bool:
         """Whether the next step might differ if `until` were later. Saying so too early only costs time."""
         return True
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.clock import Clock, time_text
 from twoscale_mpi.continuum.field import Field, largest_euler_step
 from twoscale_mpi.continuum.integrators import Integrator, costs
 from twoscale_mpi.continuum.integrators.legendre import Legendre, count_stages
@@ -23,10 +24,10 @@ from twoscale_mpi.parallel.memory import node_shortfall
 DEFAULT_TOLERANCE = {1: 1e-6, 2: 1e-4}  # by dimension: in 1D, steps cost next to nothing
 _CYCLES_TO_GO_IMPLICIT, _CYCLES_TO_GO_BACK = 40, 200
 _EXPLICIT_OVER_IMPLICIT_STEP = 1.4  # where accuracy limits both
-_FAINT, _UNIFORM, _E_FOLDS_FROM_ROUND_OFF = 0.01, 1e-11, 40.0
+_FAINT, _E_FOLDS_FROM_ROUND_OFF = 0.01, 40.0
+_SLIVER = 1e-3  # A step that a landing cuts to this share of its length says nothing of how long the next may be.
 _FRESH = {
     "is_implicit": False,
-    "lag": 0.0,  # the time passed that a float cannot show; at t = 1e30 a spot can vanish within it
     "age": 0.0,  # since the start or the last change
     "stint": 0.0,  # since the last switch
     "debt": 0.0,
@@ -38,7 +39,6 @@ _FRESH = {
 
 class Method(Integrator):
     has_implicit_method = True
-    _has_warned = False
 
     @staticmethod
     def plan(case: Case, log: Logger) -> tuple[Case, str]:
@@ -69,41 +69,37 @@ class Method(Integrator):
     def history(self) -> dict[str, Floats]:
         return self._stepper.history
 
-    def is_near(self, time: float, until: float) -> bool:
+    def is_near(self, clock: Clock, until: float) -> bool:
+        left = clock.time_to(until)
         if not self._stepper.notes["next_dt"]:
-            return self._first_dt(until) != self._first_dt(math.inf) or time + 2.000001 * self._first_dt(until) >= until
-        return self._stepper.is_near(until - time - self._state["lag"] - 2 * math.ulp(until))
+            first_dt = self._first_dt(until)
+            return first_dt != self._first_dt(math.inf) or 2.000001 * first_dt >= left
+        return self._stepper.is_near(left)
 
     def _first_dt(self, until: float) -> float:
         return 0.1 * min(largest_euler_step(self.field.rates, self.field.largest_g()), until)
 
-    def step(self, time: float, until: float) -> float:
-        state, dt = self._state, 0.0
-        left = until - time - state["lag"]
-        self._stepper.notes["next_dt"] = self._stepper.notes["next_dt"] or self._first_dt(until)
-        while not dt:
+    def step(self, clock: Clock, until: float) -> Clock:
+        left = clock.time_to(until)
+        wanted = self._stepper.notes["next_dt"] = self._stepper.notes["next_dt"] or self._first_dt(until)
+        dt = 0.0
+        while left and not dt:
             dt = self._stepper.attempt(left)
             if self._stepper.notes["next_dt"] < 1e-12 * min(largest_euler_step(self.field.rates, 1.0), left):
                 raise RunError(
-                    f"at t = {time:g} no step is small enough for continuum.tolerance = {self._tolerance:g}. "
-                    'Raise it, or use continuum.integrator = "euler".'
+                    f"at t = {time_text(clock.time)} no step is small enough for continuum.tolerance = "
+                    f'{self._tolerance:g}. Raise it, or use continuum.integrator = "euler".'
                 )
-            state["age"] += dt
-            if dt:
-                self._warn_if_balanced()
+            self._state["age"] += dt
             if self.has_implicit_method:
                 self._choose_method(dt)
-        passed = state["lag"] + dt
-        # The time shown is strictly between the two at which things are done, unless no float is.
-        now = max(time + passed, time if state["lag"] else math.nextafter(time, math.inf))
-        now = min(now, math.nextafter(until, 0.0))
-        if dt == left or (now == time and not state["lag"]):
+        lands = dt >= left
+        if lands:
             self._stepper.forget_history()
-            now, state["lag"] = until, 0.0
-        else:
-            state["lag"] = passed - (now - time)
-        self.notes = self._stepper.notes | state
-        return now
+            if left < _SLIVER * wanted:
+                self._stepper.notes["next_dt"] = wanted
+        self.notes = self._stepper.notes | self._state
+        return Clock(until) if lands else clock.after(dt)
 
     def _choose_method(self, dt: float) -> None:
         state, stepper = self._state, self._stepper
@@ -150,15 +146,6 @@ class Method(Integrator):
         """Of the fastest wave that fits in the box, from the uniform state."""
         present = self._case.model_copy(update={"model": self.field.model, "change": ()})
         return fastest_in_box(theory_of(present, response=self.field.response), self._case.domain.box)
-
-    def _warn_if_balanced(self) -> None:
-        is_uniform = self._stepper.contrast < _UNIFORM * self._mass
-        if is_uniform and not self._has_warned and self._growth * self._state["age"] > _E_FOLDS_FROM_ROUND_OFF:
-            self._has_warned = True
-            self.field.slab.team.log.warning(
-                "the density is uniform to round-off, and stays so although that is unstable: the continuum has no "
-                "noise of its own. To see the pattern, start a run with these parameters and initial.noise above 0."
-            )
 
     def _has_memory(self) -> bool:
         from twoscale_mpi.continuum.integrators.bdf import bytes_with_field

@@ -7,6 +7,7 @@ from typing import Any
 from twoscale_mpi.case.checks import MOST_STEPS
 from twoscale_mpi.case.physics import theory_of
 from twoscale_mpi.case.schema import Case, filled_in
+from twoscale_mpi.clock import Clock
 from twoscale_mpi.continuum.field import Field, diffusion_rates, euler_stage, largest_euler_step
 from twoscale_mpi.continuum.integrators import Integrator
 from twoscale_mpi.continuum.stencil import Rates
@@ -31,7 +32,7 @@ def check_step(dt: float, rates: Rates, largest_g: float) -> None:
 
 
 class Method(Integrator):
-    """Steps end on multiples of dt, and on `until`."""
+    """Steps end on multiples of dt, and on `until`. Each is a landing."""
 
     @staticmethod
     def plan(case: Case, log: Logger) -> tuple[Case, str]:
@@ -50,14 +51,14 @@ class Method(Integrator):
     def _next_multiple(self, time: float) -> float:
         return (math.floor(time / self._dt + 1e-6) + 1) * self._dt
 
-    def is_near(self, time: float, until: float) -> bool:
-        return self._next_multiple(time) > until - 1e-6 * self._dt
+    def is_near(self, clock: Clock, until: float) -> bool:
+        return self._next_multiple(clock.time) > until - 1e-6 * self._dt
 
-    def step(self, time: float, until: float) -> float:
+    def step(self, clock: Clock, until: float) -> Clock:
         field = self.field
         if field.response.bound > 1:
             check_step(self._dt, field.rates, field.largest_g())
-        new_time = until if self.is_near(time, until) else self._next_multiple(time)
-        field.rho += field.run_stages(euler_stage(new_time - time))
+        new_time = until if self.is_near(clock, until) else self._next_multiple(clock.time)
+        field.rho += field.run_stages(euler_stage(clock.time_to(new_time)))
         field.refresh()
-        return new_time
+        return Clock(new_time)

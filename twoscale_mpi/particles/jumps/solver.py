@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.case.physics import load_response, theory_of
 from twoscale_mpi.case.schema import Case, Model, filled_in
+from twoscale_mpi.clock import Clock, Goal
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Counts, Floats
 from twoscale_mpi.parallel.team import Team
@@ -34,7 +35,7 @@ _TOO_MANY_JUMPS = 1e13
 
 
 class _State(NamedTuple):
-    time: float
+    clock: Clock
     step: int
     slab: Slab
     windows: Windows
@@ -52,6 +53,19 @@ def _fewest_jumps(case: Case) -> float:
     ):
         motion = theory.mobility * case.time.end
     return case.population * motion / (case.time.dt or 1.0)
+
+
+def _stored_clock(source: Source, dt: float) -> Clock:
+    notes = source.notes
+    if "landed" not in notes:
+        return Clock.from_notes(source.time, notes)
+    # Formats 2 and 3 noted the start of the present window, in units of dt since the last landing.
+    landed, elapsed = Clock(notes["landed"]), notes["elapsed"]
+    open_length = notes["open_length"] if notes["waiting"] else 0.0
+    next_time = math.nextafter(source.time, math.inf)
+    if open_length >= (next_time - landed.landing) / dt - elapsed:  # Their time stopped one float short of a landing.
+        return landed.moved_to(next_time)
+    return landed.after(elapsed, dt).after(open_length, dt)
 
 
 class JumpSolver:
@@ -84,25 +98,27 @@ class JumpSolver:
     def __init__(self, case: Case, team: Team, timers: Timers, source: Source | None) -> None:
         self._case, self._team, self._timers = case, team, timers
         self._dt, self._population = case.time.dt or 0.0, int(case.population)
-        self.time, self.step = (source.time, source.step) if source else (0.0, 0)
+        self.clock = _stored_clock(source, self._dt) if source else Clock()
+        self.step = source.step if source else 0
         self._before_detour: _State | None = None
         self._view: Slab | None = None  # during the window of a look: the state at its time, so far
         self._view_step = 0
+        self._look = -1.0  # the time of that look within the window
         self._last_balance = self.step
-        lattice, notes = lattice_of(case), dict(source.notes if source else {})
+        lattice, notes = lattice_of(case), source.notes if source else {}
         self._is_cut = lattice.strips > 1
-        self._aim = (case.particles.window or 0.0) * self._population if self._is_cut else _JUMPS_IN_AN_UNCUT_WINDOW
+        self._activity_wanted = (
+            (case.particles.window or 0.0) * self._population if self._is_cut else _JUMPS_IN_AN_UNCUT_WINDOW
+        )
         with team.together():
             self._response = load_response(case.model)
-        self._adopt(case.model_at(self.time))
-        is_as_noted = notes.pop("model", None) == self._values()
-        waiting = notes.pop("waiting_particles", None)
-        self._windows = Windows(**notes) if notes else Windows(self.time)
+        self._adopt(case.model_at(self.clock.landing))
+        self._windows = Windows(**{key: notes[key] for key in vars(Windows()) if key in notes})
         reach = lattice.Lx / lattice.strips - lattice.R_l
         self._slab = Slab(initial_swarm(case, team, source), lattice, reach, self._rule(), team, timers)
-        if waiting:
-            self._slab.make_wait(waiting)
-        if not is_as_noted:
+        if self._windows.waiting:
+            self._slab.make_wait(notes["waiting_particles"])
+        if notes.get("model") != self._values():
             self._start_afresh()
 
     def _adopt(self, model: Model) -> None:
@@ -126,48 +142,73 @@ class JumpSolver:
 
     def _start_afresh(self) -> None:
         largest_g = float(self._team.max(self._mobilities(self._slab).max(initial=0.0)))
-        self._windows.start_afresh(self._aim / self._population, largest_g)
+        self._windows.start_afresh(self._activity_wanted / self._population, largest_g)
         self._slab.set_rule(self._rule())
 
-    def set_model(self, model: Model) -> None:
+    def set_model(self, model: Model, noise: float) -> None:
+        """Particles have noise of their own, so they get none."""
         if model != self._model:
             self._adopt(model)
             self._start_afresh()
 
-    def advance(self, until: float, most_steps: int, beyond: float | None = None) -> None:
-        """A look does not shorten a window, since other noise would then follow. It gets the jumps up to its time."""
-        last_step, target = self.step + most_steps, beyond or until
+    def advance(self, goal: Goal, most_steps: int) -> None:
+        """While particles are still waiting in a window, the clock already shows the window's end."""
+        last_step = self.step + most_steps
         for _ in range(most_steps):  # windows with no jump count too, so that signals are heard
-            windows = self._windows
-            remaining, look = windows.until(target, self._dt), windows.until(until, self._dt)
-            if beyond and not self._before_detour and windows.is_near(look):
-                self._before_detour = _State(self.time, self.step, self._slab.copy(), windows.copy())
-            if not windows.waiting:
-                windows.open_length = windows.next_length(remaining, tapers=self._is_cut)
-                self._view = self._slab.copy() if beyond and look <= windows.open_length else None
-                self._view_step = self.step
-            self._run_window(max(look, 0.0) if self._view else -1.0)
-            length = windows.open_length
-            self.time = min(windows.landed + (windows.elapsed + length) * self._dt, math.nextafter(until, 0.0))
-            if windows.waiting:
+            if goal.is_look and not self._before_detour and self._is_near(goal.until):
+                self._before_detour = _State(self.clock, self.step, self._slab.copy(), self._windows.copy())
+            if self._windows.waiting:
+                self._run_rounds()
+            elif self.clock.time_to(goal.until):
+                self._run_new_window(goal)
+            if self._windows.waiting:
                 return
-            if self._view and look <= length:
-                self.time, self.step, self._slab, self._view = until, self._view_step, self._view, None
-                return
-            windows.elapsed += length
-            if length >= remaining or windows.until(target, self._dt) <= 0:
-                windows.landed, windows.elapsed, self.time = target, 0.0, target
+            if not self.clock.time_to(goal.until):
+                self._land(goal.until)
                 return
             if self.step >= last_step:
                 return
 
-    def _run_window(self, look: float) -> None:
-        """To its end, or to a pause, at which particles are still waiting."""
+    def _is_near(self, time: float) -> bool:
+        return self._windows.is_near(self._windows.time_to(time, self.clock, self._dt))
+
+    def _run_new_window(self, goal: Goal) -> None:
+        """A look does not shorten a window, since other noise would then follow. It gets the jumps up to its time."""
+        windows, start, dt = self._windows, self.clock, self._dt
+        to_aim = windows.time_to(goal.aim, start, dt)
+        length = windows.next_length(to_aim, tapers=self._is_cut)
+        is_last = length >= to_aim or start.after(length, dt).time_to(goal.landing) <= 0
+        if is_last:
+            length = windows.time_to(goal.landing, start, dt)
+        to_look = start.time_to(goal.until, dt) if goal.is_look else math.inf
+        if is_last and goal.is_look:
+            to_look = min(to_look, length)  # Round-off must not let the window pass the look.
+        self._view, self._look = (self._slab.copy(), to_look) if to_look <= length else (None, -1.0)
+        self._view_step, windows.open_length = self.step, length
+        self._run_rounds()
+
+        # In a box that is a single strip, the window may have ended early.
+        if to_look <= windows.open_length:
+            self.clock = start.moved_to(goal.until)
+            return
+        self._view = None
+        if is_last and windows.open_length >= length:
+            self.clock = start.moved_to(goal.landing)
+        else:
+            self.clock = start.after(windows.open_length, dt)
+
+    def _land(self, time: float) -> None:
+        self.clock, self._windows.elapsed = Clock(time), 0.0
+        if self._view:
+            self.step, self._slab, self._view = self._view_step, self._view, None
+
+    def _run_rounds(self) -> None:
+        """To the window's end, or to a pause, at which particles are still waiting."""
         slab, windows = self._slab, self._windows
         deviation = math.sqrt(2 * self._model.D0 * self._dt)
         most_jumps = 2**62 if self._is_cut else 8 * _JUMPS_IN_AN_UNCUT_WINDOW
         for _ in range(_ROUNDS_BETWEEN_PAUSES):
-            timing = windows.rounds, not windows.waiting, windows.open_length, look
+            timing = windows.rounds, not windows.waiting, windows.open_length, self._look if self._view else -1.0
             now = strips.Round(self._case.seed or 0, *timing, deviation, most_jumps, *slab.own_columns())
             tally, windows.open_length = slab.run_round(now, self._view)
             windows.rounds += 1
@@ -179,12 +220,13 @@ class JumpSolver:
             if tally[strips.FAILED]:
                 self._report_bad_mobility()
             if not windows.waiting:
-                return self._close_window()
-        return None
+                self._close_window()
+                return
 
     def _close_window(self) -> None:
         slab, windows = self._slab, self._windows
-        windows.adapt(self._aim, self._population)
+        windows.elapsed += windows.open_length
+        windows.adapt(self._activity_wanted, self._population)
         if windows.floor != slab.world.rates.rule.floor:
             slab.set_rule(self._rule())
         slab.tidy()
@@ -215,18 +257,18 @@ class JumpSolver:
     def end_detour(self) -> None:
         state, self._before_detour, self._view = self._before_detour, None, None
         if state:
-            self.time, self.step, self._slab, self._windows = state
+            self.clock, self.step, self._slab, self._windows = state
 
     def snapshot(self, before_detour: bool = False) -> Snapshot:
-        state = (before_detour and self._before_detour) or _State(self.time, self.step, self._slab, self._windows)
+        state = (before_detour and self._before_detour) or _State(self.clock, self.step, self._slab, self._windows)
 
         def owned(column: str) -> NDArray[Any]:
             return self._mobilities(state.slab) if column == "mobility" else state.slab.owned(column)
 
-        notes = dataclasses.asdict(state.windows) | {"model": self._values()}
+        notes = dataclasses.asdict(state.windows) | {"model": self._values()} | state.clock.as_notes()
         if state.windows.waiting:
             notes["waiting_particles"] = state.slab.waiting()
-        return Snapshot(state.time, state.step, *rows_by_id(self._case, self._team, owned), notes)
+        return Snapshot(state.clock.time, state.step, *rows_by_id(self._case, self._team, owned), notes)
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self._slab.owned("ids"))

@@ -4,6 +4,8 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+from twoscale_mpi.clock import Clock
+
 LONGEST = 1e60  # in units of dt: the levels of `rates` span no more
 # Before a state is saved, windows shrink by this factor each, until they are this share of their length.
 _TAPER, _LAST_SHARE = 4.0, 2.0**-8
@@ -13,10 +15,9 @@ _IDLE_DRAWS = 1 / 8  # those that the floor adds, for each particle that moves
 
 @dataclass
 class Windows:
-    """Time is counted from the last landing, since at t = 1e30 a float has no digits for a wait below 1e14."""
+    """Lengths are in units of dt."""
 
-    landed: float  # the last time that was asked for
-    elapsed: float = 0.0  # since then, in units of dt, as are the lengths
+    elapsed: float = 0.0  # the sum in floats of the windows since the last landing; see `time_to`
     length: float = 0.0
     floor: float = 1.0  # the g below which particles are drawn too often, and then turned down
     rounds: int = 0
@@ -30,8 +31,14 @@ class Windows:
         self.length, self.floor = min(share / largest_g, LONGEST) if largest_g else LONGEST, math.inf
         self._fit_floor(share)
 
-    def until(self, time: float, dt: float) -> float:
-        return (time - self.landed) / dt - self.elapsed
+    def time_to(self, time: float, clock: Clock, dt: float) -> float:
+        """Returns the time that is left to fit windows into.
+
+        The round-off in a window's length decides a seed's path. So that seeds keep their paths from release to
+        release, the sum in floats is used for as long as it agrees with the clock.
+        """
+        exact, rounded = clock.time_to(time, dt), (time - clock.landing) / dt - self.elapsed
+        return rounded if math.isclose(rounded, exact, rel_tol=1e-4) else exact
 
     def is_near(self, remaining: float) -> bool:
         return remaining * (1 - 1 / _TAPER) <= self.length
@@ -43,11 +50,11 @@ class Windows:
             return remaining
         return min(self.length, remaining * (1 - 1 / _TAPER))
 
-    def adapt(self, aim: float, population: int) -> None:
-        """After a window, which was to have `aim` of activity if it had the full length."""
-        factor = (aim * self.open_length / self.length + _DAMPING) / (self.activity + _DAMPING)
+    def adapt(self, wanted: float, population: int) -> None:
+        """After a window, which was to have `wanted` of activity if it had the full length."""
+        factor = (wanted * self.open_length / self.length + _DAMPING) / (self.activity + _DAMPING)
         self.length, self.activity = min(self.length * min(factor, 2.0), LONGEST), 0
-        self._fit_floor(aim / population)
+        self._fit_floor(wanted / population)
 
     def _fit_floor(self, share: float) -> None:
         best = _IDLE_DRAWS * share / self.length

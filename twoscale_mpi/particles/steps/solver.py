@@ -2,15 +2,16 @@
 
 import contextlib
 import math
-from collections.abc import Iterable
 from logging import Logger
 
 import numpy as np
 
 from twoscale_mpi.case.checks import MOST_STEPS
 from twoscale_mpi.case.physics import load_response
-from twoscale_mpi.case.schedule import nearest_time_of, tidy
+from twoscale_mpi.case.schedule import first_between_steps, nearest_time_of
 from twoscale_mpi.case.schema import Case, Model
+from twoscale_mpi.case.times import tidy
+from twoscale_mpi.clock import Clock, Goal
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.jit import pinned
 from twoscale_mpi.numerics.noise import BLOCK, LARGEST_NORMAL
@@ -38,18 +39,17 @@ class StepSolver:
                 'Lower it, raise time.dt, or set particles.integrator = "jumps".'
             )
 
-        def first_between_steps(times: Iterable[float]) -> float | None:
-            return next((time for time in times if abs(round(time / dt) * dt - time) > 1e-9 * time), None)
-
-        if first_between_steps([end]):
+        if first_between_steps(case, [end]):
             log.warning(
                 "time.end = %g is not a whole number of steps of %g; the run ends at %g", end, dt, round(end / dt) * dt
             )
-        if between := first_between_steps(case.output.times or (case.output.every or 0.0,)):
+        output = case.output
+        output_times = [*(output.times or ()), output.every or 0.0, output.observe_every or 0.0]
+        if between := first_between_steps(case, output_times):
             log.warning(
                 "the output time %g is not a whole number of steps of %g; the nearest step is saved", between, dt
             )
-        if between := first_between_steps(change.time for change in case.change):
+        if between := first_between_steps(case, (change.time for change in case.change)):
             log.warning("the change at t = %g is not on a step of %g; it holds from the nearest one", between, dt)
         if case.particles.window or case.particles.strips:
             log.warning('particles.window and strips are not used: they are for particles.integrator = "jumps"')
@@ -62,14 +62,18 @@ class StepSolver:
         self._case, self._team, self._timers = case, team, timers
         self._dt = case.time.dt or 0.0
         self.step = source.step if source else 0
-        self.time = tidy(self.step * self._dt)
         with team.together():
             self._response = load_response(model)
-        self._adopt(case.model_at(self.time, nearest_time_of(case)))
+        self._adopt(case.model_at(self.clock.time, nearest_time_of(case)))
         swarm = initial_swarm(case, team, source)
         self.population = Population(swarm, box, (model.R_s, model.R_l), self._walk.variance, team, timers)
         self._respond()
         self.population.settle()
+
+    @property
+    def clock(self) -> Clock:
+        """Every step is a landing."""
+        return Clock(tidy(self.step * self._dt))
 
     def _adopt(self, model: Model) -> None:
         box, variance = self._case.domain.box, 2 * model.D0 * self._dt
@@ -78,7 +82,8 @@ class StepSolver:
         self._longest_jump = LARGEST_NORMAL * math.sqrt(variance)  # while g <= 1
         self._mobility = common.Mobility(model, self._response, len(box))
 
-    def set_model(self, model: Model) -> None:
+    def set_model(self, model: Model, noise: float) -> None:
+        """Particles have noise of their own, so they get none."""
         if model != self._model:
             self._adopt(model)
             self.population.reconsider(self._walk.variance)
@@ -87,8 +92,8 @@ class StepSolver:
     def end_detour(self) -> None:
         pass  # fixed steps take none
 
-    def advance(self, until: float, most_steps: int, beyond: float | None = None) -> None:
-        for _ in range(min(round(until / self._dt) - self.step, most_steps)):
+    def advance(self, goal: Goal, most_steps: int) -> None:
+        for _ in range(min(round(goal.until / self._dt) - self.step, most_steps)):
             for swarm in self.population.swarms:
                 ids = swarm.ids[: swarm.size]
                 _move(self._walk, self.step, ids, swarm.mobility, swarm.x, swarm.y, swarm.image_x, swarm.image_y)
@@ -96,7 +101,6 @@ class StepSolver:
             self._timers.lap("move")
             self._respond()
         self.population.settle()
-        self.time = tidy(self.step * self._dt)
 
     def _respond(self) -> None:
         """Counts the neighbours at the present positions, and sets each mobility."""
@@ -119,7 +123,7 @@ class StepSolver:
         self._timers.lap("mobility")
 
     def snapshot(self, before_detour: bool = False) -> Snapshot:
-        return Snapshot(self.time, self.step, *rows_by_id(self._case, self._team, self.population.owned))
+        return Snapshot(self.clock.time, self.step, *rows_by_id(self._case, self._team, self.population.owned))
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self.population.owned("ids"))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.clock import Goal
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.loop import Loop
 from twoscale_mpi.parallel.failure import has_failed_alone
@@ -90,7 +91,7 @@ def measure(study: Study, case: Case, steps: int, team: Team) -> Measurement:
     """The fastest of a few stretches, since other work on the machine only ever slows one."""
     loop = Loop(case, None, team)
     items = math.prod(case.grid) if case.grid else int(case.population)
-    loop.solver.advance(case.time.end, _WARM_UP_STEPS)
+    loop.solver.advance(Goal.at(case.time.end), _WARM_UP_STEPS)
     tries = []
     for _ in range(_REPEATS):
         loop.timers.seconds.clear()
@@ -98,7 +99,7 @@ def measure(study: Study, case: Case, steps: int, team: Team) -> Measurement:
         team.bytes_sent = team.messages_sent = team.collectives = 0
         loop.timers.restart()
         started = time.perf_counter()
-        loop.solver.advance(case.time.end, steps)
+        loop.solver.advance(Goal.at(case.time.end), steps)
         counts = [team.messages_sent, team.bytes_sent, team.collectives]
         seconds = float(team.max(time.perf_counter() - started)) / steps
         phases = {
