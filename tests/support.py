@@ -95,7 +95,8 @@ def started(command, ranks=1, env=None, **options):
     launcher, environment = launcher_command(ranks) if ranks > 1 else ([], dict(os.environ))
     environment |= {"OMPI_MCA_hwloc_base_binding_policy": "none", "OMPI_MCA_mpi_yield_when_idle": "1"}
     environment |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # more ranks than cores crawl unless waiting ones yield
-    environment |= {"OMPI_MCA_btl": "^tcp", "OMPI_MCA_oob_tcp_if_include": "lo"} | (env or {})
+    environment |= {"OMPI_MCA_pml": "ob1"}  # the search for a fast network takes most of a small job's time
+    environment |= {"OMPI_MCA_btl": "^tcp,ofi,openib,uct", "OMPI_MCA_oob_tcp_if_include": "lo"} | (env or {})
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     words = [*launcher, *map(str, command)]
     with subprocess.Popen(words, env=environment, start_new_session=True, **pipes | options) as process:

@@ -1,3 +1,5 @@
+import contextlib
+import io
 import subprocess
 from pathlib import Path
 
@@ -6,13 +8,17 @@ from support import assert_same_frame, flags, small_case
 
 import twoscale_mpi as ts
 
-SOLVERS = ("particles", "continuum")
+SOLVERS = {
+    "steps": {},
+    "jumps": {"particles.integrator": "jumps", "particles.strips": 4, "output.clusters": False},
+    "continuum": {"solver": "continuum"},
+}
 WRITERS = ("parallel", "serial") if h5py.get_config().mpi else ("serial",)
 _TINY = {"domain.density": 300, "continuum.cells": [24, 18], "time.end": 0.2, "output.every": 0.2}
 
 
 def settings(solver, changes=None):
-    return _TINY | {"solver": solver} | (changes or {})
+    return _TINY | SOLVERS[solver] | (changes or {})
 
 
 def command_line(solver, folder, changes=None):
@@ -22,6 +28,17 @@ def command_line(solver, folder, changes=None):
 def finish_alone(solver, folder, changes=None, **options):
     with ts.Simulation(small_case(settings(solver, changes)), folder, resume=True, **options) as simulation:
         assert simulation.run()
+
+
+def warm_up(work):
+    """Loads what a job needs, short of starting MPI, so that the job's time goes to its files."""
+    from twoscale_mpi.cli import main
+    from twoscale_mpi.parallel.watchdog import Watchdog
+
+    for solver in SOLVERS:
+        with contextlib.redirect_stdout(io.StringIO()):
+            assert main(command_line(solver, work / solver)) == 0
+    Watchdog(work, str, 1.0, 0.0).close()
 
 
 def use_writer(writer, real=h5py.get_config):

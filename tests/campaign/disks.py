@@ -1,64 +1,87 @@
 """Each file operation of a run and of a resume fails in turn, with each error, on each of two ranks.
 
-One job takes many cases in a row. Where a case ends that job, as the program may, the next case starts a new one.
+One job takes many cases in a row. A failure inside a collective call aborts that job, and the next case starts a
+new one.
 """
 
 import contextlib
 import ctypes
 import errno
+import functools
 import hashlib
 import io
 import itertools
 import json
+import multiprocessing
 import os
 import random
 import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from support import ROOT, assert_same_run, small_case, started
+from support import assert_same_run, small_case, started
 
 import twoscale_mpi as ts
 from campaign import common
+from campaign.fork_server import serving
 from twoscale_mpi.errors import this_host
 
 ERRORS = ("ENOSPC", "EDQUOT", "ESTALE", "EIO")
 _SECONDS_FOR_A_CASE = 90
+_CASES_IN_A_BATCH = 200
+_NEW_CASE = "a new case begins"
+# The first shortens the wait for a call that is stuck with no known cause, and the second that for an abort.
+_ENVIRONMENT = {"TWOSCALE_WRITE_TIMEOUT": "15", "OMPI_MCA_odls_base_sigkill_timeout": "0"}
 
 
-def run_campaign(work, share=1.0, seed=1):
-    """Tries this share of the cases. Returns a count of how they ended, and the faults found."""
-    library, chance = common.build_library(work), random.Random(seed)
+def run_campaign(work, share=1.0, seed=1, jobs=3):
+    """Tries this share of the cases, in so many jobs at once. Returns a count of how they ended, and the faults."""
+    (work / "verified").mkdir()
     for solver in common.SOLVERS:
         common.finish_alone(solver, work / f"{solver}-straight")
         halfway = ts.Simulation(small_case(common.settings(solver)), work / f"{solver}-resume")
         assert not halfway.run(walltime=1e-9)
+    tally, faults, done = Counter(), [], 0
+    with (
+        serving(common.build_library(work)) as stub,
+        ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool,
+    ):
+        cases = _all_cases(work, stub, chance := random.Random(seed))
+        cases = [case for case in cases if chance.random() < share]
+        count = max(len(cases) // _CASES_IN_A_BATCH, jobs)
+        batches = [cases[start::count] for start in range(count)]
+        for batch, outcomes in zip(batches, pool.map(functools.partial(_outcomes, work, stub), batches), strict=True):
+            for case, found in zip(batch, outcomes, strict=True):
+                try:
+                    tally[_judge(case, found)] += 1
+                    tally[f"{found['struck'].partition(' ')[0]} on rank {case['rank']}"] += 1
+                except AssertionError as error:
+                    faults.append(f"{case}: {found['struck']}: {error}")
+                    print(faults[-1], flush=True)
+            done += len(batch)
+            print(f"{done:,} of {len(cases):,} cases", file=sys.stderr, flush=True)
+    return tally, faults
+
+
+def _all_cases(work, stub, chance):
     kinds = [
         dict(zip(("solver", "writer", "job"), kind, strict=True))
         for kind in itertools.product(common.SOLVERS, common.WRITERS, ("run", "resume"))
     ]
     harmless = [kind | {"rank": -1, "index": -1, "error": "EIO", "lasts": False} for kind in kinds]
-    cases = [
+    return [
         kind | {"rank": rank, "index": index, "error": error, "lasts": chance.random() < 0.5}
-        for kind, found in zip(kinds, _outcomes(harmless, work, library), strict=True)
+        for kind, found in zip(kinds, _outcomes(work, stub, harmless), strict=True)
         for rank, count in enumerate(found["operations"])
         for index in range(count)
         for error in ERRORS
     ]
-    cases = [case for case in cases if chance.random() < share]
-    tally, faults = Counter(), []
-    for case, found in zip(cases, _outcomes(cases, work, library), strict=True):
-        try:
-            tally[_judge(case, found)] += 1
-            tally[f"{found['struck'].partition(' ')[0]} on rank {case['rank']}"] += 1
-        except AssertionError as error:
-            faults.append(f"{case}: {found['struck']}: {error}")
-            print(faults[-1], flush=True)
-    return tally, faults
 
 
 def _judge(case, found):
@@ -69,44 +92,59 @@ def _judge(case, found):
     assert found["status"] in (0, 1), f"status {found['status']}: {said}"
     messages = [line for line in said.splitlines() if "twoscale: error" in line]
     assert len(messages) == found["status"], said
-    for message in messages:
-        assert os.strerror(getattr(errno, case["error"])) in message, message
-        assert f"host {this_host()}" in message, message
-    return "stopped with the cause" if messages else "finished all the same"
+    if not messages:
+        assert not found["is_aborted"], said
+        return "finished all the same"
+    assert f"host {this_host()}" in messages[0], messages[0]
+    has_cause = os.strerror(getattr(errno, case["error"])) in messages[0]
+    if not found["is_aborted"]:
+        assert has_cause, messages[0]
+        return "stopped with the cause"
+    assert case["writer"] == "parallel", said
+    assert has_cause or found["struck"].startswith("open"), messages[0]  # MPI loses the errno of a failed open.
+    return "aborted with the cause" if has_cause else "aborted, and MPI hid the cause"
 
 
-def _outcomes(cases, work, library):
+def _outcomes(work, stub, cases):
     """What came of each case, from as many jobs as it takes."""
-    (work / "cases.json").write_text(json.dumps(cases))
-    done, report = 0, work / "outcomes.jsonl"
-    environment = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), "OPENBLAS_NUM_THREADS": "1"}
-    while done < len(cases):
-        report.write_text("")
-        job = ["env", f"LD_PRELOAD={library}", sys.executable, "-m", __name__, work, done]
-        with (
-            open(work / "job.log", "w") as log,
-            started(job, 2, environment, stdout=log, stderr=subprocess.STDOUT) as process,
-            open(report) as lines,
-        ):
-            deadline, line, is_over = time.monotonic() + _SECONDS_FOR_A_CASE, "", False
-            while True:
-                line += lines.readline()
-                if line.endswith("\n"):
-                    done, deadline = done + 1, time.monotonic() + _SECONDS_FOR_A_CASE
-                    yield json.loads(line)
-                    line = ""
-                elif is_over or time.monotonic() > deadline:
-                    break
-                else:
-                    is_over = process.poll() is not None
-                    time.sleep(0.05)
-        if done < len(cases):
-            said = (work / "job.log").read_text()[-4000:]
-            wrong = f"the job ended with status {process.returncode}: {said}" if is_over else "it hung"
-            done += 1
-            yield {"struck": "?", "wrong": wrong, "said": "", "status": None}
-        else:
-            assert process.returncode == 0, (work / "job.log").read_text()[-3000:]
+    outcomes = []
+    with tempfile.TemporaryDirectory(dir=work) as name:
+        place = Path(name)
+        while len(outcomes) < len(cases):
+            (place / "cases.json").write_text(json.dumps(cases[len(outcomes) :]))
+            finished, status = _run_a_job([*stub, f"{__name__}:work_through", work, place], place)
+            outcomes += finished
+            log = (place / "job.log").read_text(errors="replace")
+            if len(outcomes) == len(cases):
+                assert status == 0, log[-3000:]
+                break
+            said = log.rpartition(_NEW_CASE)[2]
+            wrong = "it hung" if status is None else _loss_in(place / "watched/run", cases[len(outcomes)], work, 1)
+            struck = said.partition("fault: ")[2].partition("\n")[0]
+            outcomes.append({"struck": struck, "wrong": wrong, "said": said, "status": status, "is_aborted": True})
+    return outcomes
+
+
+def _run_a_job(command, place):
+    """Returns the outcomes that it reported, and its status; or None for that if it hung."""
+    outcomes, report = [], place / "outcomes.jsonl"
+    report.write_text("")
+    with (
+        open(place / "job.log", "w") as log,
+        started(command, 2, _ENVIRONMENT, stdout=log, stderr=subprocess.STDOUT) as process,
+        open(report) as lines,
+    ):
+        deadline, line, status = time.monotonic() + _SECONDS_FOR_A_CASE, "", None
+        while True:
+            line += lines.readline()
+            if line.endswith("\n"):
+                outcomes.append(json.loads(line))
+                deadline, line = time.monotonic() + _SECONDS_FOR_A_CASE, ""
+            elif status is not None or time.monotonic() > deadline:
+                return outcomes, status
+            else:
+                time.sleep(0.05)
+                status = process.poll()
 
 
 def _state_of(folder):
@@ -116,21 +154,34 @@ def _state_of(folder):
         content = b"" if ".unfinished" in path.name else path.read_bytes()
         if path.name == "run.json":
             content = re.sub(rb'"(started|id|min|mean|max)": .*', b"", content)
-        state.update(re.sub(r"\w+\.unfinished", "", str(path)).encode() + hashlib.sha256(content).digest())
-    return state.digest()
+        state.update(
+            re.sub(r"\w+\.unfinished", "", str(path.relative_to(folder))).encode() + hashlib.sha256(content).digest()
+        )
+    return state.hexdigest()
 
 
-def _verify(solver, folder, before, straight, status):
-    from mpi4py import MPI
+def _loss_in(folder, case, work, status, **options):
+    """Says what is wrong with the folder that a case has left, or with its resume; None if nothing is."""
+    solver = case["solver"]
+    verified = work / "verified" / f"{solver}-{case['job']}-{status}-{_state_of(folder)}"
+    if verified.exists():
+        return None
+    straight = work / f"{solver}-straight"
+    before = common.saved_frames(work / f"{solver}-resume") if case["job"] == "resume" else {}
+    try:
+        saved = common.assert_nothing_is_lost(folder, before, straight)
+        if status:
+            common.finish_alone(solver, folder, **options)
+        assert saved.items() <= common.saved_frames(folder).items(), "a saved frame was lost"
+        assert_same_run(folder, straight)
+    except Exception as error:
+        return repr(error)
+    verified.touch()
+    return None
 
-    saved = common.assert_nothing_is_lost(folder, before, straight)
-    if status:
-        common.finish_alone(solver, folder, comm=MPI.COMM_SELF)
-    assert saved.items() <= common.saved_frames(folder).items(), "a saved frame was lost"
-    assert_same_run(folder, straight)
 
-
-def _work_through(work, first):
+def work_through(work, place):
+    """One rank of a job."""
     from matplotlib.figure import Figure
     from mpi4py import MPI
 
@@ -140,36 +191,28 @@ def _work_through(work, first):
     Figure.savefig = lambda _, path, **__: Path(path).write_bytes(bytes(20_000))
     comm, library = MPI.COMM_WORLD, ctypes.CDLL(None)
     library.what_failed.restype = ctypes.c_char_p
-    folder, verified = work / "watched" / "run", set()
-    for case in json.loads((work / "cases.json").read_text())[first:]:
-        solver = case["solver"]
+    work, place = Path(work), Path(place)
+    folder = place / "watched/run"
+    for case in json.loads((place / "cases.json").read_text()):
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
             folder.parent.mkdir(exist_ok=True)
             if case["job"] == "resume":
-                shutil.copytree(work / f"{solver}-resume", folder, symlinks=True)
-        before = common.saved_frames(folder) if comm.rank == 0 else {}
+                shutil.copytree(work / f"{case['solver']}-resume", folder, symlinks=True)
         common.use_writer(case["writer"])
         comm.Barrier()
+        if comm.rank == max(case["rank"], 0):
+            print(_NEW_CASE, file=sys.stderr, flush=True)
         index = case["index"] if comm.rank == case["rank"] else -1
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as said:
             library.arm(bytes(folder), ctypes.c_long(index), getattr(errno, case["error"]), case["lasts"])
-            status = main(common.command_line(solver, folder))
+            status = main(common.command_line(case["solver"], folder))
             operations = library.disarm()
         everyone = comm.gather((status, said.getvalue(), operations, library.what_failed().decode()))
         if comm.rank == 0:
             statuses, said, operations, struck = zip(*everyone, strict=True)
-            found = {"said": "".join(said), "operations": operations, "struck": "".join(struck), "wrong": None}
-            try:
-                assert statuses == (status, status), statuses
-                if (state := (solver, case["job"], status, _state_of(folder))) not in verified:
-                    _verify(solver, folder, before, work / f"{solver}-straight", status)
-                    verified.add(state)
-            except Exception as error:
-                found["wrong"] = repr(error)
-            with open(work / "outcomes.jsonl", "a") as report:
-                print(json.dumps(found | {"status": status}), file=report)
-
-
-if __name__ == "__main__":
-    _work_through(Path(sys.argv[1]), int(sys.argv[2]))
+            wrong = f"the statuses are {statuses}" if statuses != (status, status) else None
+            wrong = wrong or _loss_in(folder, case, work, status, comm=MPI.COMM_SELF)
+            found = {"said": "".join(said), "operations": operations, "struck": "".join(struck), "wrong": wrong}
+            with open(place / "outcomes.jsonl", "a") as report:
+                print(json.dumps(found | {"status": status, "is_aborted": False}), file=report)

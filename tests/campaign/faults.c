@@ -51,6 +51,7 @@ static int fails(const char *operation, const char *path) {
     } else if (strcmp(only, operation)) {
         return 0;
     }
+    dprintf(2, "fault: %s %s\n", operation, path); /* The job may not live to be asked. */
     errno = cause;
     return 1;
 }

@@ -10,9 +10,11 @@ import sys
 import time
 from collections import Counter
 
-from support import ROOT, TIME_OUT, assert_same_run, finish, kill_all, started
+from support import TIME_OUT, assert_same_run, finish, small_case, started
 
+import twoscale_mpi as ts
 from campaign import common
+from campaign.fork_server import serving
 from twoscale_mpi.cli import main
 
 _BUSY = {"time.end": 6.0, "output.every": 0.25, "output.observe_every": 0.1, "output.checkpoint_seconds": 0.005}
@@ -20,20 +22,25 @@ _BUSY = {"time.end": 6.0, "output.every": 0.25, "output.observe_every": 0.1, "ou
 
 def run_campaign(work, kills, share_on_two_ranks=0.2, seed=1):
     """Returns a count of the kills by kind. Anything wrong raises."""
-    tally, chance = Counter(), random.Random(seed)
-    for solver in common.SOLVERS:
+    with serving(common.build_library(work)) as stub:
+        return _run_campaign(work, stub, kills, share_on_two_ranks, random.Random(seed))
+
+
+def _run_campaign(work, stub, kills, share_on_two_ranks, chance):
+    tally = Counter()
+    for number, solver in enumerate(common.SOLVERS):
         straight, folder = work / f"{solver}-straight", work / f"{solver}-killed"
         common.finish_alone(solver, straight, _BUSY)
         began = time.monotonic()
         common.finish_alone(solver, work / f"{solver}-timed", _BUSY)
         longest_life, saved = (time.monotonic() - began) / 3, {}
-        for _ in range(kills // len(common.SOLVERS)):
+        for _ in range(number, kills, len(common.SOLVERS)):
             is_on_two, is_killed = chance.random() < share_on_two_ranks, False
             while not is_killed:
                 line, life = common.command_line(solver, folder, _BUSY), chance.uniform(0, longest_life)
                 if is_on_two:
                     writer, victim = chance.choice(common.WRITERS), chance.choice(["rank 0", "rank 1", "both ranks"])
-                    kind, is_killed = f"{victim}, {writer} writer", _kill_two_ranks(line, life, writer, victim)
+                    kind, is_killed = f"{victim}, {writer} writer", _kill_two_ranks(stub, line, life, writer, victim)
                 else:
                     kind, is_killed = "one rank", _kill_one_rank(line, life, work / "job.log")
                 saved = common.assert_nothing_is_lost(folder, saved, straight)
@@ -67,33 +74,26 @@ def _kill_one_rank(line, life, log):
     return process.exitcode != 0
 
 
-def _kill_two_ranks(line, life, writer, victim):
-    environment = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
-    with started([sys.executable, "-m", __name__, writer, *line], 2, environment) as process:
+def _kill_two_ranks(stub, line, life, writer, victim):
+    with started([*stub, f"{__name__}:be_a_rank", writer, *line], 2) as process:
         ranks = process.stdout.readline().split()
         assert ranks, finish(process).stderr
         time.sleep(life)
-        if victim == "both ranks":
-            kill_all(process)
-        else:
+        for rank in ranks if victim == "both ranks" else [ranks[int(victim[-1])]]:
             with contextlib.suppress(ProcessLookupError):
-                os.kill(int(ranks[int(victim[-1])]), signal.SIGKILL)
+                os.kill(int(rank), signal.SIGKILL)
         result = finish(process, 60)
     assert "Traceback" not in result.stderr, result.stderr
     assert "twoscale: error" not in result.stderr, result.stderr
     return result.returncode != 0 and "picture:" not in result.stdout
 
 
-if __name__ == "__main__":
+def be_a_rank(writer, *line):
     from mpi4py import MPI
-    from support import small_case
 
-    import twoscale_mpi as ts
-
-    common.use_writer(sys.argv[1])
-    for name in common.SOLVERS:  # loads the kernels, so that the job's time goes to its files
-        if f"solver={name}" in sys.argv:
-            ts.Simulation(small_case(common.settings(name))).run()
+    common.use_writer(writer)
+    for solver in common.SOLVERS:  # This loads the kernels that only ranks use, so that the job's time goes to files.
+        ts.Simulation(small_case(common.settings(solver))).run()
     if processes := MPI.COMM_WORLD.gather(os.getpid()):
         print(*processes, flush=True)
-    sys.exit(main(sys.argv[2:]))
+    return main(line)

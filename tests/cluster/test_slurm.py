@@ -125,19 +125,25 @@ def outcome(job, seconds=600):
     return set(re.findall(r"JobState=(\w+)", about)), sum(map(int, re.findall(r"Restarts=(\d+)", about)))
 
 
-@pytest.mark.parametrize(("solver", "limit"), [("particles", "2"), ("continuum", "60")])
-def test_a_signalled_job_requeues_and_ends_with_the_uninterrupted_result(tmp_path, solver, limit):
+REQUEUED = {
+    "steps": {"time.end": 12000.0},
+    "jumps": {"particles.integrator": "jumps", "particles.strips": 4, "model.g_min": 0.05, "time.end": 2000.0},
+    "continuum": {"solver": "continuum", "continuum.integrator": "euler", "time.end": 2000.0},
+}
+
+
+@pytest.mark.parametrize(("method", "limit"), [("steps", "2"), ("jumps", "60"), ("continuum", "60")])
+def test_a_signalled_job_requeues_and_ends_with_the_uninterrupted_result(tmp_path, method, limit):
     """With a limit of 2 minutes, SLURM sends the script's own warning signal at its first look; else we do."""
-    changes = {"solver": solver, "output.every": None, "continuum.integrator": "euler"}
-    changes["time.end"] = 12000.0 if solver == "particles" else 2000.0
+    changes = REQUEUED[method] | {"output.every": None}
     job = submit(tmp_path, "--ntasks=2", f"--time={limit}", "production.sbatch", *flags(changes), "--out", "run")
-    if solver == "continuum":
+    if method != "steps":
         until((tmp_path / "run/frames/frame-000002.h5").exists)
         execute(["scancel", "--signal=USR1", job])
     states, requeues = outcome(job)
     log = (tmp_path / f"slurm-{job}.out").read_text()
     assert (states, requeues >= 1) == ({"COMPLETED"}, True), log
-    assert all(text in log for text in ("stopped by SIGUSR1", "resuming at", "2 ranks"))
+    assert all(text in log for text in ("stopped by SIGUSR1", "resuming at", "2 ranks", "collectively"))
     ts.Simulation(small_case(changes), tmp_path / "straight").run()
     assert_same_run(tmp_path / "run", tmp_path / "straight")
 
