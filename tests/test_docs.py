@@ -62,7 +62,13 @@ def test_the_notebook_runs(tmp_path):
     ]
     assert sum("image/png" in one.get("data", ()) for one in outputs) == 7
     said = "".join(line for one in outputs for line in one.get("text", ()))
-    assert "hysteresis: the pattern survives" in said
+    (onset,) = map(float, re.findall(r"linear onset: b = (\S+)", said))
+    intervals = re.findall(r"spots last at b = (\S+), and are gone at b = (\S+)", said)
+    assert len(intervals) == 2
+    for last, gone in intervals:
+        assert 0 < float(last) - float(gone) < 5.1e-6
+        assert float(last) < onset
+    assert min(float(last) for last, _ in intervals) < 2.3e-4  # Steps of 4e-5 lose the pattern below 2.6e-4.
     assert "slow Python" not in said
 
 
