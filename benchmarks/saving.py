@@ -2,11 +2,12 @@
 
 import itertools
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -37,12 +38,16 @@ if comm.rank == 0:
         plain.append(time.perf_counter() - began)
     print(min(times[1:4]), min(plain))
 """
-_COMMAND = """
+# Starting 64 ranks takes a minute, so one job makes all four runs.
+_RUNS = """
 import sys, h5py
-if sys.argv[1] == "serial":
-    h5py.get_config = lambda: type("Config", (), {"mpi": False})
 from twoscale_mpi.cli import main
-sys.exit(main(sys.argv[2:]))
+for writer in ("parallel", "serial"):
+    if writer == "serial":
+        h5py.get_config = lambda: type("Config", (), {"mpi": False})
+    for frames in (1, 2):
+        settings = ["--set=seed=1", f"--set=time.end={0.1 * frames}", "--set=output.every=0.1"]
+        assert main(["run", "spots", *settings, f"--out={sys.argv[1]}/{writer}-{frames}"]) == 0
 """
 _KINDS = {
     "opens": ("open", "openat"),
@@ -74,24 +79,27 @@ def against_a_plain_write() -> Table:
         yield name, f"{frame:.2f}", f"{plain:.2f}", f"{frame / plain:.1f}"
 
 
-def _operations_of_a_run(ranks: int, writer: str, frames: int) -> Counter[str]:
-    """The system calls of all ranks on the run's folder, by name."""
+def _operations_by_run(ranks: int) -> dict[str, Counter[str]]:
+    """The system calls of all ranks on each run's folder, by name."""
+    traced = ",".join(["%file", *itertools.chain(*_KINDS.values()), "close", "fcntl", "ftruncate", "fallocate"])
+    strace = ["strace", "-ff", "--seccomp-bpf", "-y", "-s0", "-e", f"trace={traced}"]
+    calls: dict[str, Counter[str]] = defaultdict(Counter)
     with tempfile.TemporaryDirectory() as work:
-        settings = {"seed": 1, "time.end": 0.1 * frames, "output.every": 0.1}
-        command = ["run", "spots", *(f"--set={key}={value}" for key, value in settings.items()), f"--out={work}/run"]
-        traced = ",".join(["%file", *itertools.chain(*_KINDS.values()), "close", "fcntl", "ftruncate", "fallocate"])
-        strace = ["strace", "-ff", "--seccomp-bpf", "-y", "-s0", "-e", f"trace={traced}"]
-        _launch(ranks, [*strace, "-o", f"{work}/trace", sys.executable, "-c", _COMMAND, writer, *command], ROOT)
-        lines = (line for path in Path(work).glob("trace.*") for line in path.read_text().splitlines())
-        return Counter(line.partition("(")[0] for line in lines if f"{work}/run" in line)
+        _launch(ranks, [*strace, "-o", f"{work}/trace", sys.executable, "-c", _RUNS, work], ROOT)
+        for path in Path(work).glob("trace.*"):
+            for call, run in re.findall(rf"^(\w+)\(.*?{re.escape(work)}/(\w+-\d)", path.read_text(), re.MULTILINE):
+                calls[run][call] += 1
+    return calls
 
 
 def file_operations() -> Table:
-    """From the difference between runs of 2 and 4 frames, so a frame's observables and index are included."""
+    """From the difference between two runs, so a frame's observables and index are included."""
     if not shutil.which("strace"):
         sys.exit("file-operations needs strace. Install it, as with `apt-get install strace`.")
     yield "for each frame of 10,000 particles", "ranks", *_KINDS, "others"
-    for writer, ranks in itertools.product(("parallel", "serial"), (4, 64)):
-        calls = _operations_of_a_run(ranks, writer, 4) - _operations_of_a_run(ranks, writer, 2)
-        counts = [sum(calls[name] for name in names) for names in _KINDS.values()]
-        yield f"{writer} h5py", str(ranks), *(f"{count / 2:g}" for count in [*counts, calls.total() - sum(counts)])
+    for ranks in (4, 64):
+        by_run = _operations_by_run(ranks)
+        for writer in ("parallel", "serial"):
+            calls = by_run[f"{writer}-2"] - by_run[f"{writer}-1"]
+            counts = [sum(calls[name] for name in names) for names in _KINDS.values()]
+            yield f"{writer} h5py", str(ranks), *map(str, [*counts, calls.total() - sum(counts)])
