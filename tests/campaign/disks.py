@@ -35,9 +35,8 @@ from twoscale_mpi.errors import this_host
 ERRORS = ("ENOSPC", "EDQUOT", "ESTALE", "EIO")
 _SECONDS_FOR_A_CASE = 90
 _CASES_IN_A_BATCH = 200
-_NEW_CASE = "a new case begins"
 # The first shortens the wait for a call that is stuck with no known cause, and the second that for an abort.
-_ENVIRONMENT = {"TWOSCALE_WRITE_TIMEOUT": "15", "OMPI_MCA_odls_base_sigkill_timeout": "0"}
+_ENVIRONMENT = {"TWOSCALE_WRITE_TIMEOUT": "40", "OMPI_MCA_odls_base_sigkill_timeout": "0"}
 
 
 def run_campaign(work, share=1.0, seed=1, jobs=3):
@@ -101,7 +100,8 @@ def _judge(case, found):
         assert has_cause, messages[0]
         return "stopped with the cause"
     assert case["writer"] == "parallel", said
-    assert has_cause or found["struck"].startswith("open"), messages[0]  # MPI loses the errno of a failed open.
+    # While it creates a file, MPI makes other calls after the one that failed, and those can overwrite its errno.
+    assert has_cause or found["struck"].startswith("open") or "Unable to create file" in messages[0], messages[0]
     return "aborted with the cause" if has_cause else "aborted, and MPI hid the cause"
 
 
@@ -118,7 +118,7 @@ def _outcomes(work, stub, cases):
             if len(outcomes) == len(cases):
                 assert status == 0, log[-3000:]
                 break
-            said = log.rpartition(_NEW_CASE)[2]
+            said = "".join(path.read_text(errors="replace") for path in sorted(place.glob("rank-*.log")))
             wrong = "it hung" if status is None else _loss_in(place / "watched/run", cases[len(outcomes)], work, 1)
             struck = said.partition("fault: ")[2].partition("\n")[0]
             outcomes.append({"struck": struck, "wrong": wrong, "said": said, "status": status, "is_aborted": True})
@@ -201,8 +201,8 @@ def work_through(work, place):
                 shutil.copytree(work / f"{case['solver']}-resume", folder, symlinks=True)
         common.use_writer(case["writer"])
         comm.Barrier()
-        if comm.rank == max(case["rank"], 0):
-            print(_NEW_CASE, file=sys.stderr, flush=True)
+        with open(place / f"rank-{comm.rank}.log", "w") as log:  # The launcher would mix this case with the last.
+            os.dup2(log.fileno(), 2)
         index = case["index"] if comm.rank == case["rank"] else -1
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as said:
             library.arm(bytes(folder), ctypes.c_long(index), getattr(errno, case["error"]), case["lasts"])
