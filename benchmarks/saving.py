@@ -1,10 +1,8 @@
 """What saving a frame costs: its time beside a plain write, and the file operations that it takes."""
 
 import itertools
-import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 from collections import Counter, defaultdict
@@ -14,7 +12,7 @@ import numpy as np
 
 from benchmarks.releases import ROOT, package_at
 from benchmarks.timing import Table
-from twoscale_mpi.parallel.launcher import launcher_command
+from benchmarks.whole_jobs import launch_job
 
 _BASELINE = "7cf9f8e"
 # The frame's time is that of the recorder's call, which gathers the rows by id, writes, syncs and renames.
@@ -57,14 +55,6 @@ _KINDS = {
 }
 
 
-def _launch(ranks: int, words: list[str], tree: str | Path) -> str:
-    launcher, environment = launcher_command(ranks)
-    if ranks > (os.cpu_count() or 1):  # they crawl unless waiting ones yield
-        environment |= {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
-    options = {"capture_output": True, "text": True, "check": True, "timeout": 3000}
-    return subprocess.run([*launcher, *words], cwd=tree, env=environment, **options).stdout
-
-
 def against_a_plain_write() -> Table:
     yield "a frame of 1e7 particles on 2 ranks", "seconds", "a plain write and fsync, s", "ratio"
     with package_at(_BASELINE) as then:
@@ -72,7 +62,7 @@ def against_a_plain_write() -> Table:
         found: dict[str, list[list[float]]] = {name: [] for name in trees}
         for _, (name, tree) in itertools.product(range(2), trees.items()):
             with tempfile.TemporaryDirectory() as folder:
-                printed = _launch(2, [sys.executable, "-c", _SAVE, folder], tree)
+                printed = launch_job(2, "-c", _SAVE, folder, cwd=tree)
             found[name].append([float(word) for word in printed.split()])
     for name, turns in found.items():
         frame, plain = np.min(turns, axis=0)
@@ -85,7 +75,7 @@ def _operations_by_run(ranks: int) -> dict[str, Counter[str]]:
     strace = ["strace", "-ff", "--seccomp-bpf", "-y", "-s0", "-e", f"trace={traced}"]
     calls: dict[str, Counter[str]] = defaultdict(Counter)
     with tempfile.TemporaryDirectory() as work:
-        _launch(ranks, [*strace, "-o", f"{work}/trace", sys.executable, "-c", _RUNS, work], ROOT)
+        launch_job(ranks, "-c", _RUNS, work, wrapper=[*strace, "-o", f"{work}/trace"], cwd=ROOT)
         for path in Path(work).glob("trace.*"):
             for call, run in re.findall(rf"^(\w+)\(.*?{re.escape(work)}/(\w+-\d)", path.read_text(), re.MULTILINE):
                 calls[run][call] += 1

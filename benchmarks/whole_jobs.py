@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,14 @@ from twoscale_mpi.parallel.launch import world
 from twoscale_mpi.parallel.launcher import launcher_command
 
 
-def launch_job(ranks: int, *words: str) -> str:
+def launch_job(ranks: int, *words: str, wrapper: Sequence[str] = (), cwd: str | Path | None = None) -> str:
+    """Runs Python with these words on each rank, under the `wrapper` command if there is one."""
     launcher, environment = launcher_command(ranks)
     if ranks > (os.cpu_count() or 1):  # they crawl unless waiting ones yield
         environment |= {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
-    command = [*(launcher if ranks > 1 else []), sys.executable, *words]
-    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True, timeout=3000).stdout
+    command = [*(launcher if ranks > 1 else []), *wrapper, sys.executable, *words]
+    job = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, check=True, timeout=3000)
+    return job.stdout
 
 
 def in_a_job(ranks: int, task: str, *arguments: Any) -> Any:

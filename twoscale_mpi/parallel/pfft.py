@@ -20,9 +20,9 @@ class PfftConvolution:
 
         self._team, self._shape = team, shape
         # Left to itself, the library lets MPI renumber the ranks, and the slabs would then not follow their order.
-        self._slabs = Subcomm(team.comm, [0, 1], reorder=False)
+        slabs = Subcomm(team.comm, [0, 1], reorder=False)
         # ESTIMATE, since timing the plans would change the bits from run to run.
-        self._pfft = PFFT(self._slabs, shape, dtype=float, collapse=True, planner_effort="FFTW_ESTIMATE")
+        self._pfft = PFFT(slabs, shape, dtype=float, collapse=True, planner_effort="FFTW_ESTIMATE")
         self.edges = [*team.gather(int(self._pfft.local_slice(False)[0].start)), shape[0]]
         self._multipliers: list[Floats] = []
         self._spectrum: Any = None

@@ -77,12 +77,12 @@ def write_state(team: Team, folder: Path, path: Path, snapshot: Snapshot, column
     parts = _parts(team, text, edges, columns)
     try:
         # A full disk or a quota shows here, where all ranks can still hear of it and raise an error.
-        team.on_root(lambda: _as_root(path, lambda: files.check_room(temporary, size)))
+        _write_on_root(team, path, lambda: files.check_room(temporary, size))
         if is_collective:
             _write_collectively(team, temporary, path, size, create_datasets, parts)
         else:
             _write_through_the_root(team, temporary, path, create_datasets, parts)
-        team.on_root(lambda: _as_root(path, lambda: files.commit(temporary, path)))
+        _write_on_root(team, path, lambda: files.commit(temporary, path))
     except (InputError, RunError):
         if team.is_root:
             with contextlib.suppress(OSError):
@@ -90,9 +90,14 @@ def write_state(team: Team, folder: Path, path: Path, snapshot: Snapshot, column
         raise
 
 
-def _as_root(path: Path, action: Callable[[], None]) -> None:
-    with files.writing(path):
-        action()
+def _write_on_root(team: Team, path: Path, action: Callable[[], None]) -> None:
+    """Collective. The root runs the action, and a failure of its disk is raised on all ranks, naming `path`."""
+
+    def on_root() -> None:
+        with files.writing(path):
+            action()
+
+    team.on_root(on_root)
 
 
 def _create_datasets(file: h5py.File, header_text: bytes) -> None:
@@ -145,7 +150,7 @@ def _write_collectively(
                 start, stop = pieces[team.rank]
                 file.write(part.name, start, part.own_rows(team.rank, start, stop))
 
-    # MPI-IO may have got past such an error, or may have hidden a failed write. Reading the file back tells which.
+    # A disk error that MPI-IO did not report may be harmless, or a lost write. Reading the file back tells which.
     if number := int(team.max(file.unreported_error)):
         with team.together(), files.writing(path):
             try:
