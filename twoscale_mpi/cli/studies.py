@@ -67,10 +67,16 @@ def reproduce(options: Namespace) -> int:
     from twoscale_mpi.studies.questions import runs as questions
 
     team = world()
+    if options.large and options.only == "paper":
+        raise InputError("--large answers two open questions, and makes none of the paper's figures. Leave out --only.")
     paper_mode = paper.FULL if options.full else paper.QUICK
     question_mode = questions.FULL if options.full else questions.QUICK
-    folder = options.out or Path("runs", f"paper-{paper_mode.name}")
-    paper_runs = None if options.only == "questions" else paper.PaperRuns(paper_mode, folder)
+    mode_name = paper_mode.name
+    if options.large:
+        question_mode = questions.LARGE
+        mode_name = "large"
+    folder = options.out or Path("runs", f"paper-{mode_name}")
+    paper_runs = None if options.large or options.only == "questions" else paper.PaperRuns(paper_mode, folder)
     has_questions = options.only != "paper"
 
     def list_points() -> list[Point]:
@@ -95,7 +101,7 @@ def reproduce(options: Namespace) -> int:
     def write_page() -> None:
         from twoscale_mpi.studies.report import write_report
 
-        print(f"report: {write_report(folder, paper_mode.name, paper_runs, measurements)}", flush=True)
+        print(f"report: {write_report(folder, mode_name, paper_runs, measurements)}", flush=True)
 
     team.on_root(write_page, is_long=True)
     return FINISHED

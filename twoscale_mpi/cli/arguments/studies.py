@@ -83,11 +83,17 @@ def _add_reproduce(commands: Commands) -> None:
         action="store_true",
         help="use four seeds, and longer and larger runs, which take most of an hour on two cores",
     )
+    mode.add_argument(
+        "--large",
+        action="store_true",
+        help="study only the law of coarsening and the approach to the continuum, with six seeds in large boxes and up "
+        "to t = 1e55, which takes about half an hour on two cores",
+    )
     parser.add_argument(
         "--only", choices=("paper", "questions"), help="do only the paper's figures and claims, or only the questions"
     )
     parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="the folder to write (default: runs/paper-quick or runs/paper-full)"
+        "--out", type=Path, metavar="DIR", help="the folder to write (default: runs/paper-quick, -full or -large)"
     )
     _add_implied_resume(parser)
     add_walltime(parser)

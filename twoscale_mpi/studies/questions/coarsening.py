@@ -40,12 +40,16 @@ _SOLVER_COLOURS = {"particles": ORANGE, "continuum": BLUE}
 _MIN_DECADES_FITTED = 6
 _NEAR_MINIMUM_FACTOR = 1.03  # A cluster mass within this factor of the smallest has not begun to grow.
 _MAX_NEGLIGIBLE_GAIN = 0.1  # This is in organisms per cluster and decade.
+_MAX_CURVATURE_OF_A_LINE = 0.2  # A line counts as straight if its slope changes by less than this share.
 _REFINEMENT_TOLERANCE = 0.2  # A refined run may change the cluster mass by this share.
+# The figure has room for this mass, and for this much more in each decade.
+_PLOTTED_MASS_AT_START = 200
+_PLOTTED_GAIN = 16
 
 CAPTION = (
     "The mean number of organisms in a cluster, against the logarithm of time. At first it falls, as stripes break up "
-    "into spots. The growth is fitted from the grey line on. Dotted curves are refined runs, which have a finer grid "
-    "or a shorter time step."
+    "into spots. The growth is fitted from the grey line on. Any dotted curves are refined runs, which have a finer "
+    "grid or a shorter time step."
 )
 
 
@@ -76,11 +80,13 @@ def answer(measurements: Measurements) -> Answer:
     mass_curvature = _pooled_curvature(curves, lambda masses: masses)
     log_mass_curvature = _pooled_curvature(curves, np.log)
 
-    details = [_describe_curvatures(mass_curvature, log_mass_curvature), _compare_types(curves)]
-    details.append(
-        "Refined runs check that the growth is not a numerical error. It is confirmed if the clusters still grow, and "
-        f"their mean size changes by less than {_REFINEMENT_TOLERANCE:.0%}."
-    )
+    details = [_describe_curvatures(mass_curvature, log_mass_curvature), _describe_forecasts(curves)]
+    details.append(_compare_types(curves))
+    if measurements.mode.refined_last_decades:
+        details.append(
+            "Refined runs check that the growth is not a numerical error. It is confirmed if the clusters still grow, "
+            f"and their mean size changes by less than {_REFINEMENT_TOLERANCE:.0%}."
+        )
     for preset, solver in itertools.product(measurements.mode.refined_last_decades, SOLVERS):
         refined = _growth_curve(measurements, REFINED, preset, solver)
         details.append(_describe_refinement(preset, solver, curves[preset, solver], refined))
@@ -163,12 +169,20 @@ def _pooled_curvature(curves: _Curves, transform: Callable[[Floats], Floats]) ->
 
 
 def _growth_law(mass_curvature: Estimate, log_mass_curvature: Estimate) -> str | None:
-    """Names the law whose line may be straight while the other's is clearly curved, if there is one."""
-    if log_mass_curvature.excludes_zero() and not mass_curvature.excludes_zero():
+    """Names the law whose line is clearly straight while the other's is clearly curved, if there is one."""
+    limit = _MAX_CURVATURE_OF_A_LINE
+    if mass_curvature.magnitude_is_below(limit) and log_mass_curvature.magnitude_is_above(limit):
         return "the logarithm of time"
-    if mass_curvature.excludes_zero() and not log_mass_curvature.excludes_zero():
+    if log_mass_curvature.magnitude_is_below(limit) and mass_curvature.magnitude_is_above(limit):
         return "a power of time"
     return None
+
+
+def _forecast_final_values(log_times: Floats, values: Floats) -> Floats:
+    """Returns each seed's value at the last time, as the least-squares line through the first half predicts it."""
+    first_half = slice(0, len(log_times) // 2 + 1)
+    slopes = least_squares_slopes(log_times[first_half], values[:, first_half])
+    return values[:, first_half].mean(axis=1) + slopes * (log_times[-1] - log_times[first_half].mean())
 
 
 def _sentence(verdict: str, law: str | None) -> str:
@@ -198,9 +212,25 @@ def _row(preset: str, solver: str, curve: _GrowthCurve) -> TableRow:
 def _describe_curvatures(mass_curvature: Estimate, log_mass_curvature: Estimate) -> str:
     return (
         "If the clusters grow as the logarithm of time, their size is a straight line against log t. If they grow as a "
-        "power of time, the logarithm of their size is. A law is named only if its line may be straight while the "
-        "other is clearly curved. From the first half of the fitted decades to the second, the slope changes by "
-        f"{mass_curvature:+.0%} for the size, and by {log_mass_curvature:+.0%} for its logarithm."
+        "power of time, the logarithm of their size is. From the first half of the fitted decades to the second, the "
+        f"slope changes by {mass_curvature:+.0%} for the size, and by {log_mass_curvature:+.0%} for its logarithm. A "
+        f"law is named only if its own slope changes by less than {_MAX_CURVATURE_OF_A_LINE:.0%}, and the other's by "
+        "more."
+    )
+
+
+def _describe_forecasts(curves: _Curves) -> str:
+    """Says how well each law predicts the final cluster mass, if it is fitted to the first half of the decades."""
+    logarithmic_errors = []
+    power_errors = []
+    for log_times, masses in curves.values():
+        final_masses = masses[:, -1]
+        logarithmic_errors.append(_forecast_final_values(log_times, masses) / final_masses - 1)
+        power_errors.append(np.exp(_forecast_final_values(log_times, np.log(masses))) / final_masses - 1)
+    return (
+        "Each law was also fitted to the first half of those decades alone, and used to forecast the final size. The "
+        f"logarithmic law is off by {estimate_mean(np.concatenate(logarithmic_errors)):+.0%}, and the power law by "
+        f"{estimate_mean(np.concatenate(power_errors)):+.0%}."
     )
 
 
@@ -248,6 +278,8 @@ def _describe_refinement(preset: str, solver: str, default: _GrowthCurve, refine
 
 def draw(measurements: Measurements) -> Figure:
     figure, all_axes = panels(1, 2, PANEL_SIZE)
+    # The early stripes are far heavier than any spot, so they must not set the scale.
+    max_mass = _PLOTTED_MASS_AT_START + _PLOTTED_GAIN * max(measurements.mode.last_decades.values())
     for axes, preset in zip(all_axes, PATTERNS, strict=True):
         lines = [(Group(LONG_TIME, preset, solver), "-", solver) for solver in SOLVERS]
         if preset in measurements.mode.refined_last_decades:
@@ -257,7 +289,7 @@ def draw(measurements: Measurements) -> Figure:
             masses = measurements.values(group, "cluster_mass")
             draw_mean_with_band(axes, log_times, masses, _SOLVER_COLOURS[group.solver], line_style, label)
         axes.axvline(_first_coarsening_decade(measurements, preset), color="grey", linewidth=0.8)
-        axes.set(xlabel=r"$\log_{10} t$", ylabel="organisms per cluster", ylim=(0, 700))
+        axes.set(xlabel=r"$\log_{10} t$", ylabel="organisms per cluster", ylim=(0, max_mass))
         axes.set_title(f"type {_INSTABILITY_TYPES[preset]}: {preset}")
         axes.legend(frameon=False, loc="lower right")
     return figure

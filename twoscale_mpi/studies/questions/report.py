@@ -16,14 +16,15 @@ class _Question(NamedTuple):
     answer: Callable[[Measurements], Answer]
     draw: Callable[[Measurements], Figure]
     caption: str
+    is_about_a_limit: bool = False
 
 
 _QUESTIONS = (
     _Question(filling.answer, filling.draw, filling.CAPTION),
-    _Question(coarsening.answer, coarsening.draw, coarsening.CAPTION),
+    _Question(coarsening.answer, coarsening.draw, coarsening.CAPTION, is_about_a_limit=True),
     _Question(lattice.answer, lattice.draw, lattice.CAPTION),
     _Question(response_shape.answer, response_shape.draw, response_shape.CAPTION),
-    _Question(continuum_limit.answer, continuum_limit.draw, continuum_limit.CAPTION),
+    _Question(continuum_limit.answer, continuum_limit.draw, continuum_limit.CAPTION, is_about_a_limit=True),
 )
 _CSV_COLUMNS = ("question", "verdict", "sentence", "rule")
 
@@ -32,19 +33,21 @@ def questions_chapter(measurements: Measurements) -> Chapter:
     """Answers the questions, writes them to answers.csv, and returns their chapter of the report."""
     folder = measurements.folder
     mode = measurements.mode
-    answers = [question.answer(measurements) for question in _QUESTIONS]
+    questions = [question for question in _QUESTIONS if question.is_about_a_limit or not mode.has_limits_only]
+    answers = [question.answer(measurements) for question in questions]
     rows = [(answer.question, answer.verdict, answer.sentence, answer.rule) for answer in answers]
     write_csv(folder / "answers.csv", _CSV_COLUMNS, rows)
 
     findings = []
-    for number, (question, answer) in enumerate(zip(_QUESTIONS, answers, strict=True), start=1):
+    for number, (question, answer) in enumerate(zip(questions, answers, strict=True), start=1):
         figure = captioned_figure(question.draw(measurements), folder, f"Question {number}", question.caption)
         findings.append(answer_finding(answer, figure, number))
     decided_count = sum(answer.verdict != UNDECIDED for answer in answers)
     method = (
-        f"Each case was run with {len(mode.seeds)} seeds, in a square box of side {mode.box_side:g} "
-        f"({mode.density_box_side:g} for the last question). To reach very long times, the particles move by jumps at "
-        "random times (kinetic Monte Carlo), except in the last question, where they take fixed time steps."
+        f"Each case was run with {len(mode.seeds)} seeds, in a square box of side {mode.box_sides['particles']:g} for "
+        f"particles and {mode.box_sides['continuum']:g} for the continuum ({mode.density_box_side:g} for both in the "
+        "last question). To reach very long times, the particles move by jumps at random times (kinetic Monte Carlo), "
+        "except in the last question, where they take fixed time steps."
     )
     statistics = (
         "A value written with ± is the mean over the seeds and its 95% confidence interval. In the figures, lines are "

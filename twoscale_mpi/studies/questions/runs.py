@@ -44,28 +44,31 @@ _LAST_FRAME_MARGIN = 0.9  # A frame later than this share of the run would nearl
 
 @dataclass(frozen=True)
 class QuestionMode:
-    """The effort that `--quick` or `--full` spends on the questions.
+    """The effort that `--quick`, `--full` or `--large` spends on the questions.
 
     Attributes:
-        box_side: The side of the box, in all but the density experiment.
+        box_sides: For each solver, the side of the box in all but the density experiment.
         last_decades: For each preset, log10 of the end time of its long runs.
         refined_last_decades: The same for the refined runs. A preset that is left out has none.
         floors: The values of g_min. Particles are costly with a floor, so they take only the middle one.
         floor_scaled_end_time: The end time of particles with a floor, multiplied by g_min.
         response_last_decade: The log10 of the end time of the response experiment.
         density_factors: The densities of the density experiment, as multiples of the paper's.
+        has_limits_only: Whether to study only the limits of long times and of high densities. There are then no floor
+            and response experiments.
     """
 
     seeds: tuple[int, ...]
-    box_side: float
+    box_sides: dict[str, float]
     last_decades: dict[str, int]
     refined_last_decades: dict[str, int]
-    floors: tuple[float, ...]
-    floor_scaled_end_time: float
-    response_last_decade: int
     density_factors: tuple[int, ...]
     density_box_side: float
     density_end_time: float
+    floors: tuple[float, ...] = ()
+    floor_scaled_end_time: float = 0.0
+    response_last_decade: int = 0
+    has_limits_only: bool = False
 
     @property
     def middle_floor(self) -> float:
@@ -80,7 +83,7 @@ class QuestionMode:
 
 QUICK = QuestionMode(
     seeds=(1, 2, 3),
-    box_side=0.4,
+    box_sides={"particles": 0.4, "continuum": 0.4},
     last_decades={"spots": 18, "labyrinth": 30},
     refined_last_decades={"spots": 14},
     floors=(1e-3,),
@@ -92,7 +95,7 @@ QUICK = QuestionMode(
 )
 FULL = QuestionMode(
     seeds=(1, 2, 3, 4),
-    box_side=0.75,
+    box_sides={"particles": 0.75, "continuum": 0.75},
     last_decades={"spots": 30, "labyrinth": 30},
     refined_last_decades={"spots": 18, "labyrinth": 28},
     floors=(1e-4, 1e-3, 1e-2),
@@ -101,6 +104,16 @@ FULL = QuestionMode(
     density_factors=(1, 3, 10, 30),
     density_box_side=0.5,
     density_end_time=200.0,
+)
+LARGE = QuestionMode(
+    seeds=(1, 2, 3, 4, 5, 6),
+    box_sides={"particles": 1.5, "continuum": 1.0},
+    last_decades={"spots": 55, "labyrinth": 55},
+    refined_last_decades={},
+    density_factors=(1, 3, 10),
+    density_box_side=1.5,
+    density_end_time=200.0,
+    has_limits_only=True,
 )
 
 
@@ -137,7 +150,10 @@ def points(mode: QuestionMode) -> list[Point]:
 
 def cases(mode: QuestionMode) -> dict[Group, Case]:
     """Returns each group's case, without a seed. Costly runs come first, so that the ranks finish together."""
-    return _long_time_cases(mode) | _density_cases(mode) | _floor_cases(mode) | _response_cases(mode)
+    limit_cases = _long_time_cases(mode) | _density_cases(mode)
+    if mode.has_limits_only:
+        return limit_cases
+    return limit_cases | _floor_cases(mode) | _response_cases(mode)
 
 
 def _long_time_cases(mode: QuestionMode) -> dict[Group, Case]:
@@ -156,7 +172,7 @@ def _refinement(mode: QuestionMode, solver: str) -> dict[str, Any]:
     spots = load_case("spots")
     if solver == "particles":
         return {"time.dt": default_step(spots) / TIME_STEP_REFINEMENT}
-    cells = GRID_REFINEMENT * CELLS_PER_RADIUS[_DIM] * mode.box_side / spots.model.R_s
+    cells = GRID_REFINEMENT * CELLS_PER_RADIUS[_DIM] * mode.box_sides[solver] / spots.model.R_s
     even_cells = 2 * round(cells / 2)
     return {"continuum.cells": even_cells, "continuum.tolerance": DEFAULT_TOLERANCE[_DIM] / TOLERANCE_REFINEMENT}
 
@@ -211,7 +227,7 @@ def _case(mode: QuestionMode, preset: str, solver: str, times: list[float], over
     """Returns a case that saves a frame at each of the times, and ends at the last."""
     settings = {
         "solver": solver,
-        "domain.L": mode.box_side,
+        "domain.L": mode.box_sides[solver],
         "time.end": times[-1],
         "output.times": times,
         "output.clusters": False,  # They are measured afterwards, from the frames.
