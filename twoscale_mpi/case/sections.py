@@ -204,6 +204,12 @@ class ParticlesSection(Section):
         le=2**20,
         description="For jumps: how many strips the box is cut into. 1 is exact, but uses only one MPI rank.",
     )
+    bands: Integer | None = Field(
+        default=None,
+        ge=1,
+        le=2**20,
+        description="For jumps: how many bands cut the strips along y. More bands let more MPI ranks work at once.",
+    )
 
 
 class ContinuumSection(Section):

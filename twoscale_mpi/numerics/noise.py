@@ -29,6 +29,7 @@ SAMPLING = 3
 JUMP_CHOICES = 4
 JUMP_LENGTHS = 5
 CUTS = 6  # This stream shifts the boundaries between the strips of kinetic Monte Carlo.
+BAND_CUTS = 7  # This one does the same for its bands.
 
 # A normal is made from 52 random bits, so its magnitude never exceeds sqrt(2 * 52 ln 2).
 MAX_NORMAL = 8.5

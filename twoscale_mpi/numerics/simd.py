@@ -193,6 +193,26 @@ def _gather_pairs(builder: Any, table: Any, indices: Any, start: Any) -> Any:
     return builder.bitcast(entries, ir.VectorType(cgutils.int32_t, 2 * _GATHER_WIDTH))
 
 
+def _deinterleave(builder: Any, interleaved: Any) -> list[Any]:
+    """Emits two vectors, with the even and with the odd lanes of an int32 vector."""
+    half_type = ir.VectorType(cgutils.int32_t, _GATHER_WIDTH)
+    selections = [ir.Constant(half_type, list(range(axis, 2 * _GATHER_WIDTH, 2))) for axis in (0, 1)]
+    return [builder.shuffle_vector(interleaved, interleaved, selection) for selection in selections]
+
+
+@intrinsic
+def load_pairs(_: Any, table: Any, start: Any) -> Any:
+    """Returns table[start : start + 8] as two vectors (x, y). Each 64-bit entry of the table packs a pair of int32."""
+    vector_type = VectorType(types.int32, _GATHER_WIDTH)
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _vector_pointer(context, builder, signature, values, VectorType(types.int32, 2 * _GATHER_WIDTH))
+        interleaved = builder.load(pointer, align=_ALIGNMENT)
+        return context.make_tuple(builder, signature.return_type, _deinterleave(builder, interleaved))
+
+    return types.UniTuple(vector_type, 2)(table, start), codegen
+
+
 @intrinsic
 def gather_differences(_: Any, table: Any, first: Any, second: Any, start: Any) -> Any:
     """Returns table[first[n]] - table[second[n]] for the 8 values of n from `start`, as two vectors (dx, dy).
@@ -210,11 +230,7 @@ def gather_differences(_: Any, table: Any, first: Any, second: Any, start: Any) 
             _gather_pairs(builder, table_data, first_data, start_value),
             _gather_pairs(builder, table_data, second_data, start_value),
         )
-        components = []
-        for axis in (0, 1):
-            selection = ir.Constant(context.get_value_type(vector_type), list(range(axis, 2 * _GATHER_WIDTH, 2)))
-            components.append(builder.shuffle_vector(interleaved, interleaved, selection))
-        return context.make_tuple(builder, signature.return_type, components)
+        return context.make_tuple(builder, signature.return_type, _deinterleave(builder, interleaved))
 
     return types.UniTuple(vector_type, 2)(table, first, second, types.intp), codegen
 

@@ -29,6 +29,19 @@ def node_shortfall(rank_bytes: int, team: Team) -> str | None:
     return team.broadcast(phrase, reporting_rank)
 
 
+def spare_bytes(rank_bytes: int, team: Team) -> int:
+    """Returns this rank's share of the memory that its node has free, beyond `rank_bytes` for each rank's data.
+
+    This is collective, and is meant to be called before that data is allocated.
+    """
+    ranks_on_node, needed = team.sum_on_this_node([1.0, rank_bytes]).tolist()
+    free = memory_limit(int(ranks_on_node)) - ranks_on_node * INTERPRETER_BYTES
+    for line in _read_or_empty(Path("/proc/meminfo")).splitlines():
+        if line.startswith("MemAvailable:"):  # Other programs may be using the rest.
+            free = min(free, 1024 * int(line.split()[1]))
+    return max(int((free - needed) / ranks_on_node), 0)
+
+
 def memory_limit(ranks_on_node: int) -> int:
     """Returns the smallest of the physical memory, the control groups' limits and the ranks' address-space limits."""
     physical_memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -18,15 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twoscale_mpi.numerics.arrays import Indices
+from twoscale_mpi.numerics.arrays import Floats, Indices, Singles
 from twoscale_mpi.parallel.mailbox import Mailbox
 from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.solvers.particles import messages
 from twoscale_mpi.solvers.particles.messages import VALUES_PER_GHOST, VALUES_PER_MIGRANT, VerletGhosts
-from twoscale_mpi.solvers.particles.particle_arrays import ParticleArrays
+from twoscale_mpi.solvers.particles.particle_arrays import ALL_COLUMNS, ParticleArrays
 
 _ROUND_OFF_FACTOR = 1.001  # Nearby ranks are sought a little further than needed, so that round-off misses none.
+_NO_ROWS = np.empty(0, np.uint32)
 
 
 def send_to_owners(particles: ParticleArrays, slabs: Slabs) -> None:
@@ -35,43 +36,67 @@ def send_to_owners(particles: ParticleArrays, slabs: Slabs) -> None:
         particles.send(Route(slabs.team, slabs.owners(particles.owned("x"))))
 
 
+def send_strays_to_owners(particles: ParticleArrays, slabs: Slabs) -> None:
+    """Migrates the few particles that are outside the slab, with all their columns. Their rows here get an x of NaN.
+
+    This is collective.
+    """
+    team = slabs.team
+    if team.size == 1:
+        return
+    slab_start, slab_stop = slabs.own_interval
+    x = particles.owned("x")
+    strays = np.flatnonzero((x < slab_start) | (x >= slab_stop))
+    table = np.column_stack(list(particles.rows(strays, ALL_COLUMNS).values()))
+    route = Route(team, slabs.owners(x[strays]))
+    x[strays] = np.nan
+    particles.append(dict(zip(ALL_COLUMNS, route.send(table).T, strict=True)))
+
+
 class VerletHalo(NamedTuple):
     """Which ghosts a Verlet list sends and receives. Both dictionaries are keyed by rank, in ascending order."""
 
     particles: ParticleArrays
     sent_rows: dict[int, Indices]
     ghost_counts: dict[int, int]
+    received_rows: Indices  # This is the row of each ghost, in the order in which they arrive.
 
     def for_messages(self, ranks: list[int]) -> VerletGhosts:
         """Returns the same as flat arrays, for one message to and from each of these ranks."""
-        sent_rows = [self.sent_rows.get(rank, np.empty(0, np.uint32)) for rank in ranks]
+        sent_rows = [self.sent_rows.get(rank, _NO_ROWS) for rank in ranks]
         ghost_counts = [self.ghost_counts.get(rank, 0) for rank in ranks]
         return VerletGhosts(
             x=self.particles.x,
             y=self.particles.y,
             sent_rows=np.concatenate(sent_rows),
             sent_edges=np.cumsum([0, *map(len, sent_rows)]),
-            received_edges=np.cumsum([self.particles.size, *ghost_counts]),
+            received_rows=self.received_rows,
+            received_edges=np.cumsum([0, *ghost_counts]),
         )
 
 
-def plan_verlet_halo(particles: ParticleArrays, slabs: Slabs, halo_width: float) -> VerletHalo:
-    """Finds the particles that are in other ranks' halos, and tells those ranks how many to expect.
+def fetch_verlet_ghosts(
+    particles: ParticleArrays, skin: Singles, slabs: Slabs, halo_width: float
+) -> tuple[dict[int, Indices], dict[int, int], Floats]:
+    """Sends each nearby rank the particles in its halo, with their skins. This is collective.
 
-    This is collective.
+    Returns:
+        The `sent_rows` and `ghost_counts` of a `VerletHalo`, and a table whose three rows are the x, the y and the skin
+        of the ghosts that have arrived.
     """
     x = particles.owned("x")
     Lx = float(slabs.edges[-1])
-    rows = np.empty(particles.size, np.uint32)
+    buffer = np.empty(particles.size, np.uint32)
     sent_rows = {}
+    outgoing = {}
     for rank in slabs.ranks_within(halo_width * _ROUND_OFF_FACTOR):
         slab_start, slab_stop = slabs.interval_of(rank)
-        count = messages.find_near_slab(x, slab_start, slab_stop, halo_width, Lx, rows)
-        sent_rows[rank] = rows[:count].copy()
-    sent_counts = {rank: np.array([len(sent)]) for rank, sent in sent_rows.items()}
-    received_counts = {rank: np.zeros(1, np.int64) for rank in sent_rows}
-    slabs.team.exchange(sent_counts, received_counts)
-    return VerletHalo(particles, sent_rows, {rank: received.item() for rank, received in received_counts.items()})
+        rows = buffer[: messages.find_near_slab(x, slab_start, slab_stop, halo_width, Lx, buffer)].copy()
+        sent_rows[rank] = rows
+        outgoing[rank] = np.concatenate([x.take(rows), particles.y.take(rows), skin.take(rows)])
+    tables = [message.reshape(3, -1) for message in Mailbox(slabs.team).swap(outgoing)]
+    ghost_counts = {rank: table.shape[1] for rank, table in zip(sent_rows, tables, strict=True)}
+    return sent_rows, ghost_counts, np.concatenate([np.empty((3, 0)), *tables], axis=1)
 
 
 class HaloExchange:
@@ -91,10 +116,9 @@ class HaloExchange:
         self._slab_bounds = np.array([slabs.interval_of(rank) for rank in ranks])
 
         if verlet_halo is None:
-            verlet_halo = VerletHalo(ParticleArrays(), {}, {})
+            verlet_halo = VerletHalo(ParticleArrays(), {}, {}, _NO_ROWS)
         self._verlet_ghosts = verlet_halo.for_messages(ranks)
-        received_edges = self._verlet_ghosts.received_edges
-        self._verlet_ghost_count = int(received_edges[-1] - received_edges[0])
+        self._verlet_ghost_count = len(verlet_halo.received_rows)
 
         self._mailbox = Mailbox(slabs.team)
         self._border_buffer = np.empty(0, np.uint32)

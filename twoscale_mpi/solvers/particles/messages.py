@@ -27,7 +27,8 @@ class VerletGhosts(NamedTuple):
     y: Floats
     sent_rows: Indices
     sent_edges: Ids  # Message n carries `sent_rows[sent_edges[n] : sent_edges[n + 1]]`.
-    received_edges: Ids  # Message n fills the rows from `received_edges[n]` up to `received_edges[n + 1]`.
+    received_rows: Indices
+    received_edges: Ids  # Message n fills `received_rows[received_edges[n] : received_edges[n + 1]]`.
 
 
 @helper
@@ -140,8 +141,8 @@ def unpack(
     x, y, ids, image_x, image_y = state
     for message in range(len(edges) - 1):
         count_index, migrants_stop = _locate_migrants(inbox, edges, verlet_ghosts, message)
-        first_row = verlet_ghosts.received_edges[message]
-        _unpack_ghosts(inbox[edges[message] : count_index], verlet_ghosts.x[first_row:], verlet_ghosts.y[first_row:])
+        rows = verlet_ghosts.received_rows[verlet_ghosts.received_edges[message] :]
+        _scatter_ghosts(inbox[edges[message] : count_index], rows, verlet_ghosts.x, verlet_ghosts.y)
         for cursor in range(count_index + 1, migrants_stop, VALUES_PER_MIGRANT):
             x[size] = inbox[cursor]
             y[size] = inbox[cursor + 1]
@@ -175,3 +176,10 @@ def _unpack_ghosts(values: Floats, x: Floats, y: Floats) -> int:
         x[n] = values[VALUES_PER_GHOST * n]
         y[n] = values[VALUES_PER_GHOST * n + 1]
     return count
+
+
+@helper
+def _scatter_ghosts(values: Floats, rows: Indices, x: Floats, y: Floats) -> None:
+    for n in range(len(values) // VALUES_PER_GHOST):
+        x[rows[n]] = values[VALUES_PER_GHOST * n]
+        y[rows[n]] = values[VALUES_PER_GHOST * n + 1]

@@ -111,11 +111,14 @@ class ParticleArrays:
             getattr(self, column)[: len(received)] = received
         self._resize(len(received))
 
-    def keep(self, indices: NDArray[Any]) -> None:
+    def keep(self, indices: Indices) -> None:
         """Keeps only these owned rows, in this order, and drops the ghosts."""
+        scratch = np.empty(len(indices))
         for column in ALL_COLUMNS:
             values = getattr(self, column)
-            values[: len(indices)] = values[indices]
+            # Only the size of an element matters, so two versions of the kernel serve all columns.
+            bits = values.view(f"u{values.itemsize}")
+            _permute(bits, indices, scratch.view(bits.dtype))
         self._resize(len(indices))
 
     def _resize(self, size: int) -> None:
@@ -141,3 +144,12 @@ def _move_rows(source: StateColumns, indices: Indices, target: StateColumns, fir
     for n in range(len(indices)):
         copy_row(source, indices[n], target, first_target_row + n)
         source_x[indices[n]] = np.nan
+
+
+@kernel
+def _permute(values: NDArray[Any], indices: Indices, scratch: NDArray[Any]) -> None:
+    """Does `values[: len(indices)] = values[indices]`, for which NumPy would first copy the indices to int64."""
+    for n in range(len(indices)):
+        scratch[n] = values[indices[n]]
+    for n in range(len(indices)):
+        values[n] = scratch[n]

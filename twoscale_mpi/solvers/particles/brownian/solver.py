@@ -23,6 +23,7 @@ from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.clock import Clock, Goal
 from twoscale_mpi.numerics.jit import pinned
 from twoscale_mpi.numerics.noise import MAX_NORMAL, NORMALS_PER_BLOCK
+from twoscale_mpi.parallel.memory import spare_bytes
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.solvers.particles import common
@@ -33,8 +34,8 @@ from twoscale_mpi.solvers.particles.neighbours.system import ParticleSystem
 from twoscale_mpi.solvers.protocol import Plan, Snapshot
 from twoscale_mpi.state.source import Source
 
-# These estimate a rank's peak memory, with its Verlet list and its output.
-_BYTES_PER_PARTICLE = 200
+# These estimate a rank's peak memory with its output. A Verlet list is built only if there is memory to spare.
+_BYTES_PER_PARTICLE = 110
 _BYTES_PER_GHOST = 100
 # A step across more boxes than this means that g has diverged, and would soon overflow the int32 images.
 _MAX_BOXES_PER_STEP = 1e6
@@ -55,17 +56,14 @@ class BrownianSolver:
                 'Lower it, raise time.dt, or set particles.integrator = "jumps".'
             )
         _warn_of_times_between_steps(case, dt, log)
-        if case.particles.window or case.particles.strips:
+        if case.particles.window or case.particles.strips or case.particles.bands:
             log.warning(
-                'particles.window and particles.strips are not used: they apply only to particles.integrator = "jumps"'
+                "particles.window, particles.strips and particles.bands are not used: they apply only to "
+                'particles.integrator = "jumps"'
             )
 
-        ghost_count = 0.0
-        if ranks > 1:
-            halo_share_of_box = min(2 * case.model.R_l / case.domain.box[0], 1.0)
-            ghost_count = halo_share_of_box * case.population
-        bytes_in_memory = int(_BYTES_PER_PARTICLE * case.population / ranks + _BYTES_PER_GHOST * ghost_count)
-        return common.make_plan(case, ranks, case.population / ranks + ghost_count, bytes_in_memory, f"dt = {dt:g}")
+        particles_per_rank = case.population / ranks + _ghost_count(case, ranks)
+        return common.make_plan(case, ranks, particles_per_rank, _bytes_in_memory(case, ranks), f"dt = {dt:g}")
 
     def __init__(self, case: Case, team: Team, timers: Timers, source: Source | None) -> None:
         self._case = case
@@ -76,9 +74,10 @@ class BrownianSolver:
         with team.together():
             self._response = load_response(case.model)
         self._use_model(case.model_at(self.clock.time, nearest_time_of(case)))
+        memory_for_list = spare_bytes(_bytes_in_memory(case, team.size), team)
         particles = initial_particles(case, team, source)
         radii = (case.model.R_s, case.model.R_l)
-        self.system = ParticleSystem(particles, case.domain.box, radii, self._parameters.variance, team, timers)
+        self.system = ParticleSystem(particles, case.domain.box, radii, memory_for_list, team, timers)
         self._update_counts_and_mobilities()
         self.system.wait_for_sends()
 
@@ -105,8 +104,8 @@ class BrownianSolver:
         """Takes the new parameters. `noise` is ignored, because particles have fluctuations of their own."""
         if model != self._model:
             self._use_model(model)
-            self.system.request_rebuild(self._parameters.variance)
             self._update_mobilities()
+            self.system.rebuild(self._parameters.variance, must_review=True)  # The skins suit the old mobilities.
 
     def snapshot(self, before_detour: bool = False) -> Snapshot:
         block, columns = rows_by_id(self._case, self._team, self.system.owned)
@@ -135,10 +134,10 @@ class BrownianSolver:
         self._mobility = common.Mobility(model, self._response, len(box))
 
     def _update_counts_and_mobilities(self) -> None:
-        is_rebuilding = self.system.update_counts(self._max_displacement)
+        self.system.update_counts(self._max_displacement)
         self._update_mobilities()
-        if is_rebuilding:
-            self.system.finish_rebuild()
+        if self.system.is_rebuild_due():
+            self.system.rebuild(self._parameters.variance)
 
     def _update_mobilities(self) -> None:
         # A user's g may fail on one rank alone. A built-in one cannot, so it is spared the global check.
@@ -159,6 +158,16 @@ class BrownianSolver:
                 f"model.response returned g = {max_g:g}, which could move a particle by more than a million box "
                 "lengths in one step. Change the function so that g has an upper limit."
             )
+
+
+def _ghost_count(case: Case, ranks: int) -> float:
+    if ranks == 1:
+        return 0.0
+    return min(2 * case.model.R_l / case.domain.box[0], 1.0) * case.population
+
+
+def _bytes_in_memory(case: Case, ranks: int) -> int:
+    return int(_BYTES_PER_PARTICLE * case.population / ranks + _BYTES_PER_GHOST * _ghost_count(case, ranks))
 
 
 def _warn_of_times_between_steps(case: Case, dt: float, log: Logger) -> None:

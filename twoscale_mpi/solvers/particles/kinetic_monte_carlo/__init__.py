@@ -11,6 +11,7 @@ The modules, from the top down:
     subdomain      runs a round on one rank, and exchanges the moves with its neighbours
     decomposition  says which rank owns each column of cells, and which keep ghost copies
     sublattice     is the event loop, with its inputs and outputs in `rounds` and `journal`
+    blocks         cuts the box into the blocks that can run at once
     moves          moves one particle, and corrects the counts of the neighbours that `candidates` finds
     local_state    holds the arrays that the kernels work on
     rates          selects the next particle to jump, by sum trees and thinning

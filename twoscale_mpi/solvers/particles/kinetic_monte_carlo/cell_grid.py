@@ -1,8 +1,9 @@
-"""The grid of cells that covers the box, and the strips into which its columns are grouped.
+"""The grid of cells that covers the box, and the strips and bands into which it is cut.
 
-A column is all the cells at one x, and a row all those at one y. A strip is a range of whole columns, in which jumps
-are simulated independently of other strips; see `sublattice`. The grid depends on the case alone, and not on the
-number of ranks, because it affects a seed's path.
+A column is all the cells at one x, and a row all those at one y. A strip is a range of whole columns, and a band a
+range of whole rows. Where they cross, jumps are simulated independently of other such blocks; see `sublattice`. A band
+starts and stops only at the edges of *segments*, which are groups of rows. The grid depends on the case alone, and not
+on the number of ranks, because it affects a seed's path.
 
 A rank stores only some columns, its local ones: those that it owns, and those of which it keeps ghost copies.
 """
@@ -13,13 +14,15 @@ from typing import NamedTuple
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.numerics.jit import helper
 
-# A change to any of these five would change the path of every seed.
+# A change to any of these six would change the path of every seed.
 _COLUMNS_PER_STRIP = 5
 _COLUMNS_PER_R_L_IN_SINGLE_STRIP = 2  # This makes columns as wide as those of the default strips.
 _MAX_COLUMNS_IN_SINGLE_STRIP = 64  # Selecting a particle scans all the columns of its strip.
 _PARTICLES_PER_CELL = 12  # Selecting a particle scans one cell.
 _MAX_ROWS_PER_R_L = 16  # Thinner rows would hardly shorten the search for neighbours.
+_MIN_SEGMENTS_PER_BAND = 2  # More would give more places to cut, but selecting a particle scans them all.
 
+_SHIFT_OF_SINGLE_SEGMENT = 31  # Every row's number is below 2 to this power.
 _ROUND_OFF_MARGIN = 1e-7
 
 
@@ -38,6 +41,9 @@ class CellGrid(NamedTuple):
     columns: int
     rows: int
     strips: int
+    bands: int
+    segments: int  # This is their number in a column. It is 1 if there is one band.
+    segment_shift: int  # A row's number, shifted right by this many bits, is that of its segment.
     columns_per_length: float
     rows_per_length: float
     first_column: int = 0
@@ -46,6 +52,10 @@ class CellGrid(NamedTuple):
     @property
     def columns_per_strip(self) -> int:
         return self.columns // self.strips
+
+    @property
+    def rows_per_segment(self) -> int:
+        return self.rows // self.segments
 
     def columns_within(self, distance: float) -> int:
         """Returns how many columns to one side of a column can have points within this distance of it."""
@@ -67,6 +77,13 @@ def cell_grid_for(case: Case) -> CellGrid:
     rows = 1
     if len(box) == 2:
         rows = max(min(max_cells // columns, round(_MAX_ROWS_PER_R_L * Ly / R_l)), 1)
+    bands = case.particles.bands or 1
+    segments = 1
+    segment_shift = _SHIFT_OF_SINGLE_SEGMENT
+    if bands > 1:
+        segment_shift = max(math.floor(math.log2(rows / bands / _MIN_SEGMENTS_PER_BAND)), 0)
+        segments = bands * max(round(rows / bands / 2**segment_shift), _MIN_SEGMENTS_PER_BAND)
+        rows = segments * 2**segment_shift
     return CellGrid(
         Lx=Lx,
         Ly=Ly,
@@ -76,6 +93,9 @@ def cell_grid_for(case: Case) -> CellGrid:
         columns=columns,
         rows=rows,
         strips=strips,
+        bands=bands,
+        segments=segments,
+        segment_shift=segment_shift,
         columns_per_length=columns / Lx,
         rows_per_length=rows / Ly,
     )
@@ -89,6 +109,11 @@ def column_at(grid: CellGrid, x: float) -> int:
 @helper
 def row_at(grid: CellGrid, y: float) -> int:
     return min(int(y * grid.rows_per_length), grid.rows - 1)
+
+
+@helper
+def segment_of(grid: CellGrid, row: int) -> int:
+    return row >> grid.segment_shift
 
 
 @helper

@@ -1,7 +1,7 @@
 """Spatial decomposition with ghost particles: which rank owns each column of cells, and which ranks store copies.
 
-A rank owns a slab of columns, and runs every strip that starts in that slab; `sublattice` explains the strips. Such a
-strip can extend almost its whole width past the slab, and its particles have neighbours up to R_l further on either
+A rank owns a slab of columns, and runs every block that starts in that slab; `blocks` explains them. Such a block
+can extend almost a strip's whole width past the slab, and its particles have neighbours up to R_l further on either
 side. All of these columns are local to the rank. The particles in them that it does not own are its ghosts.
 """
 
@@ -41,25 +41,31 @@ class Decomposition:
         neighbour_grids: By rank, the grids of the other ranks that this one exchanges moves with.
     """
 
-    def __init__(self, whole_grid: CellGrid, slabs: Slabs) -> None:
+    def __init__(self, whole_grid: CellGrid, slabs: Slabs, longest_jump: float) -> None:
         self._whole_grid = whole_grid
+        self._longest_jump = longest_jump
         self.slabs = slabs
         self.team = slabs.team
         self.grid = self._grid_of(self.team.rank)
-        self.neighbour_grids: dict[int, CellGrid] = {}
-        for rank in range(self.team.size):
-            other_grid = self._grid_of(rank)
-            if rank != self.team.rank and _are_within_a_jump(self.grid, other_grid):
-                self.neighbour_grids[rank] = other_grid
+        # This many columns can lie between two slabs if a block of one moves a particle that is local to the other.
+        overhang = whole_grid.columns_per_strip - 1
+        max_gap = overhang + whole_grid.columns_within(longest_jump) + whole_grid.columns_within(whole_grid.R_l) - 1
+        grids = {rank: self._grid_of(rank) for rank in slabs.ranks_within(max_gap)}
+        self.neighbour_grids = {
+            rank: grid for rank, grid in grids.items() if grid.local_columns and self.grid.local_columns
+        }
 
     @classmethod
-    def for_particles(cls, whole_grid: CellGrid, team: Team, x: Floats) -> "Decomposition":
+    def for_particles(cls, whole_grid: CellGrid, team: Team, x: Floats, longest_jump: float) -> "Decomposition":
         """Returns a decomposition that gives each rank about as many of the particles at `x`. This is collective."""
         if whole_grid.strips == 1:  # A single strip cannot be shared, so the first rank owns it all.
-            return cls(whole_grid, Slabs(team, np.array([0] + [whole_grid.columns] * team.size)))
+            return cls(whole_grid, Slabs(team, np.array([0] + [whole_grid.columns] * team.size)), longest_jump)
         even_slabs = Slabs.even_blocks(team, whole_grid.columns)
-        particles_by_column = _particles_by_column(whole_grid, x)
-        return cls(whole_grid, even_slabs.balanced(np.arange(whole_grid.columns), particles_by_column, tolerance=0.0))
+        load = _particles_by_first_column(whole_grid, x)
+        return cls(whole_grid, even_slabs.balanced(np.arange(whole_grid.columns), load, tolerance=0.0), longest_jump)
+
+    def with_longest_jump(self, length: float) -> "Decomposition":
+        return Decomposition(self._whole_grid, self.slabs, length)
 
     def rebalanced(self, cells: DynamicCellList, jumps_by_column: Ids) -> "Decomposition":
         """Returns a decomposition that would have shared the ranks' jumps more evenly, or else this one.
@@ -68,13 +74,13 @@ class Decomposition:
         """
         if self.grid.strips == 1:
             return self
-        particles_by_column = _particles_by_column(self.grid, self.read_owned(cells, "x"))
+        particles_by_column = _particles_by_first_column(self.grid, self.read_owned(cells, "x"))
         population, all_jumps = self.team.sum([particles_by_column.sum(), jumps_by_column.sum()])
         particle_shares = particles_by_column / population
         jump_shares = jumps_by_column / max(all_jumps, 1)
         load = _LOAD_SHARE_OF_PARTICLES * particle_shares + (1 - _LOAD_SHARE_OF_PARTICLES) * jump_shares
         slabs = self.slabs.balanced(np.arange(self.grid.columns), load, _IMBALANCE_TOLERANCE)
-        return self if slabs is self.slabs else Decomposition(self._whole_grid, slabs)
+        return self if slabs is self.slabs else Decomposition(self._whole_grid, slabs, self._longest_jump)
 
     def distribute(self, particles: ParticleArrays) -> DynamicCellList:
         """Returns this rank's own particles and ghosts, with their neighbour counts. This is collective.
@@ -136,24 +142,16 @@ class Decomposition:
             particles.append(dict(zip(STATE, fields, strict=True)))
 
 
-def _are_within_a_jump(first: CellGrid, second: CellGrid) -> bool:
-    """Returns whether one jump can lead from the local columns of one grid into those of the other."""
-    if first.local_columns == 0 or second.local_columns == 0:
-        return False
-    # The strips are chosen to be wider than R_l plus the longest jump.
-    longest_jump = first.Lx / first.strips - first.R_l
-    reach = first.columns_within(longest_jump)
-    offset = (second.first_column - first.first_column) % first.columns
-    return offset < first.local_columns + reach or first.columns - offset < second.local_columns + reach
-
-
 def _columns_at(grid: CellGrid, x: Floats) -> Ids:
     """Returns what `cell_grid.column_at` does, for an array."""
     return np.minimum((x * grid.columns_per_length).astype(np.int64), grid.columns - 1)
 
 
-def _particles_by_column(grid: CellGrid, x: Floats) -> Ids:
-    return np.bincount(_columns_at(grid, x), minlength=grid.columns)
+def _particles_by_first_column(grid: CellGrid, x: Floats) -> Ids:
+    """Returns, for each column, the number of particles in a strip that starts there."""
+    by_column = np.bincount(_columns_at(grid, x), minlength=grid.columns)
+    by_strip: Ids = np.sum([np.roll(by_column, -shift) for shift in range(grid.columns_per_strip)], axis=0)
+    return by_strip
 
 
 def _count_all_neighbours(particles: ParticleArrays, grid: CellGrid) -> None:

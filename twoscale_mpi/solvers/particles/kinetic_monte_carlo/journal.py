@@ -1,6 +1,6 @@
 """The journal: a list of the moves that a rank has made, which other ranks replay on their copies of the particles.
 
-A move is one particle's net displacement while the strips of one colour ran, however many jumps that took. Replaying
+A move is one particle's net displacement in one phase of a round, however many jumps that took. Replaying
 moves both updates a rank's ghosts and brings in the particles that migrate to it.
 
 A slot is a particle's place in the arrays of `cell_list`. Its `hot` record has what a neighbour's jump needs, and its
@@ -8,10 +8,11 @@ A slot is a particle's place in the arrays of `cell_list`. Its `hot` record has 
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from twoscale_mpi.numerics.jit import kernel
+from twoscale_mpi.numerics.jit import kernel, pinned
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid, local_column_at
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import Records, cell_at, find_slot, transit_slot
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState
@@ -37,13 +38,13 @@ MOVE_FIELDS = np.dtype(
 )
 
 
-def moves_touching(grid: CellGrid, moves: Records) -> Records:
-    """Returns the moves that start or end in the local columns of `grid`, which may be another rank's."""
-    selected = np.empty_like(moves)
-    count = _select_moves(grid, moves, selected)
-    return selected[:count]
+def moves_touching(grids: Sequence[CellGrid], moves: Records) -> list[Records]:
+    """Returns, for each grid, the moves that start or end in its local columns. They may be other ranks' grids."""
+    selected = np.empty((len(grids), len(moves)), MOVE_FIELDS)
+    return [batch[: _select_moves(grid, moves, batch)] for grid, batch in zip(grids, selected, strict=True)]
 
 
+@pinned
 @kernel
 def _select_moves(grid: CellGrid, moves: Records, selected: Records) -> int:
     count = 0
@@ -54,6 +55,7 @@ def _select_moves(grid: CellGrid, moves: Records, selected: Records) -> int:
     return count
 
 
+@pinned
 @kernel
 def replay(state: LocalState, moves: Records) -> None:
     """Applies moves that touch the local columns. The cell list must have a hole for each particle that enters."""

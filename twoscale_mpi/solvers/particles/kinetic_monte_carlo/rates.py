@@ -6,9 +6,10 @@ A particle is proposed with a probability in proportion to its weight, and the e
 probability g / bound. This is rejection sampling, or thinning, and is exact. It pays because most changes of a
 neighbour count leave the exponent as it was, and all the particles that are too slow to matter share the exponent 0.
 
-Each column of cells has a sum tree: the leaves are the total weights of its cells, and every other node is the sum of
-its children. A proposal descends from the root, in logarithmic time. A sum of weights below 2^53 is exact, so it is
-updated by the difference. A larger one is added up again, since the rates span more decades than a float has digits.
+Each segment of a column of cells has a sum tree: the leaves are the total weights of its cells, and every other node is
+the sum of its children. A proposal descends from the root, in logarithmic time. A sum of weights below 2^53 is exact,
+so it is updated by the difference. A larger one is added up again, since the rates span more decades than a float has
+digits. `cell_grid` defines segments. The trees are numbered as the cells are, by local column and then along y.
 
 A slot is a particle's place in the arrays of `cell_list`. Its `hot` record has what a neighbour's jump needs, and its
 `cold` record has the rest.
@@ -26,14 +27,14 @@ from numpy.typing import NDArray
 from twoscale_mpi.numerics.arrays import Floats, Ids, Indices
 from twoscale_mpi.numerics.elementary import bits_of, float_of
 from twoscale_mpi.numerics.jit import call_address, helper, kernel, signed, stay_out_of_line, subroutine, unsigned
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid, segment_of
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import DynamicCellList
 
 # A g that is invalid or too large gets the largest exponent that the table's bytes can hold. Its particle is thus
 # proposed at once, and the event loop reports it.
 _INVALID_EXPONENT = 254
 MAX_VALID_WEIGHT = 2.0 ** (_INVALID_EXPONENT - 1)
-# This bit is set in the exponent of a particle that has left its strip and is waiting. Its weight is then 0.
+# This bit is set in the exponent of a particle that has left its block and is waiting. Its weight is then 0.
 WAITING_FLAG = 256
 NO_SLOT = -1
 
@@ -75,7 +76,8 @@ class Rates(NamedTuple):
     """The sum trees of a rank's local columns, for one rate law."""
 
     law: RateLaw
-    trees: Floats  # Each local column has a row: the leaves, then each higher level, and last the root.
+    trees: Floats  # Each tree has a row: the leaves, then each higher level, and last the root.
+    leaves: int  # This is the number of cells under each tree.
     level_starts: Ids  # This says where each level starts in such a row.
     waiting_counts: Indices  # This has the number of waiting particles in each cell.
     exponent_table: NDArray[np.uint8]  # It caches 1 + exponent by n_short and n_long, with 0 for "not yet known".
@@ -84,7 +86,7 @@ class Rates(NamedTuple):
 def build_rates(grid: CellGrid, cells: DynamicCellList, law: RateLaw) -> Rates:
     """Sets the exponent of every particle in `cells`, and returns the sum trees of their weights."""
     level_starts = [0]
-    nodes = grid.rows
+    nodes = grid.rows_per_segment
     while nodes > 1:
         parents = -(-nodes // _CHILDREN_PER_NODE)
         # A level is padded with zeros, so that every parent has all its children.
@@ -92,12 +94,13 @@ def build_rates(grid: CellGrid, cells: DynamicCellList, law: RateLaw) -> Rates:
         nodes = parents
     rates = Rates(
         law=law,
-        trees=np.zeros((grid.local_columns, level_starts[-1] + 1)),
+        trees=np.zeros((grid.local_columns * grid.segments, level_starts[-1] + 1)),
+        leaves=grid.rows_per_segment,
         level_starts=np.array(level_starts),
         waiting_counts=np.zeros(grid.local_columns * grid.rows, np.uint32),
         exponent_table=np.zeros(_TABLE_ROWS * _TABLE_ROW_LENGTH, np.uint8),
     )
-    _weigh_all(rates, cells, grid)
+    _weigh_all(rates, cells)
     return rates
 
 
@@ -153,9 +156,9 @@ def weight_of(exponent: int) -> float:
 
 
 @helper
-def column_weight(rates: Rates, column: int) -> float:
-    """Returns the total weight in a local column, which is the root of its tree."""
-    return rates.trees[unsigned(column), unsigned(rates.trees.shape[1] - 1)]
+def tree_weight(rates: Rates, tree_number: int) -> float:
+    """Returns the total weight under a tree, which is its root."""
+    return rates.trees[unsigned(tree_number), unsigned(rates.trees.shape[1] - 1)]
 
 
 @helper
@@ -177,9 +180,10 @@ def update_tree(
     rates: Rates, cells: DynamicCellList, grid: CellGrid, column: int, row: int, old_weight: float, new_weight: float
 ) -> None:
     """Corrects a local column's sums, from the leaf to the root, after one weight in `cells` has changed."""
-    tree = rates.trees[unsigned(column)]
+    segment = segment_of(grid, row)
+    tree = rates.trees[unsigned(column * grid.segments + segment)]
     level_starts = rates.level_starts
-    node = unsigned(row)
+    node = unsigned(row - segment * rates.leaves)
     if tree[node] + new_weight < _MAX_EXACT_SUM:
         tree[node] += new_weight - old_weight
     else:
@@ -194,16 +198,14 @@ def update_tree(
 
 
 @helper
-def select_particle(
-    rates: Rates, cells: DynamicCellList, grid: CellGrid, column: int, target: float
-) -> tuple[int, float]:
-    """Finds the particle at which the cumulative weight of a local column passes `target`.
+def select_particle(rates: Rates, cells: DynamicCellList, tree_number: int, target: float) -> tuple[int, float]:
+    """Finds the particle at which the cumulative weight under a tree passes `target`.
 
     Returns:
         Its slot, or `NO_SLOT` if round-off has taken the target past every particle; and what is left of the target.
         For a uniform target, that remainder is uniform between 0 and the particle's weight.
     """
-    tree = rates.trees[unsigned(column)]
+    tree = rates.trees[unsigned(tree_number)]
     node = 0
     for level in range(len(rates.level_starts) - 2, -1, -1):
         node *= _CHILDREN_PER_NODE
@@ -219,7 +221,7 @@ def select_particle(
         target -= skipped
         if tree[unsigned(rates.level_starts[level] + node)] == 0.0:
             return NO_SLOT, 0.0
-    cell = unsigned(column * grid.rows + node)
+    cell = unsigned(tree_number * rates.leaves + node)
     for slot in range(cells.starts[cell], cells.starts[cell] + cells.sizes[cell]):
         weight = weight_of(cells.hot[slot].exponent)
         if target < weight:
@@ -229,19 +231,19 @@ def select_particle(
 
 
 @kernel
-def _weigh_all(rates: Rates, cells: DynamicCellList, grid: CellGrid) -> None:
+def _weigh_all(rates: Rates, cells: DynamicCellList) -> None:
     """Sets every particle's exponent, and fills `rates`, which must be all zeros."""
-    for column in range(grid.local_columns):
-        tree = rates.trees[column]
-        for row in range(grid.rows):
-            cell = column * grid.rows + row
+    for tree_number in range(len(rates.trees)):
+        tree = rates.trees[tree_number]
+        for leaf in range(rates.leaves):
+            cell = tree_number * rates.leaves + leaf
             for slot in range(cells.starts[cell], cells.starts[cell] + cells.sizes[cell]):
                 particle = cells.hot[slot]
                 waiting_flag = particle.exponent & WAITING_FLAG
                 particle.exponent = exponent_for(rates, particle.n_short, particle.n_long) + waiting_flag
                 if waiting_flag:
                     rates.waiting_counts[cell] += 1
-            tree[row] = _cell_weight(cells, cell)
+            tree[leaf] = _cell_weight(cells, cell)
         for level in range(1, len(rates.level_starts)):
             start = rates.level_starts[level]
             children_start = rates.level_starts[level - 1]

@@ -1,10 +1,10 @@
 """What the event loop of `sublattice` takes and gives in one round: its settings, its random numbers and its tally.
 
-A round runs every strip once. A look is a request for the state at a time inside the window, which must not change
+A round runs every block once. A look is a request for the state at a time inside the window, which must not change
 the run's path; the jumps up to that time are recorded separately for it.
 
-Random numbers are counter-based: the nth draw of a strip depends only on the seed, the round, the strip and n. It is
-thus the same whichever rank runs the strip.
+Random numbers are counter-based: the nth draw of a block depends only on the seed, the round, the block and n. It is
+thus the same whichever rank runs the block.
 """
 
 from typing import NamedTuple
@@ -16,15 +16,16 @@ from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.numerics.elementary import log
 from twoscale_mpi.numerics.jit import helper, stay_out_of_line, subroutine
 from twoscale_mpi.numerics.noise import JUMP_CHOICES, JUMP_LENGTHS, fill_normal, fill_uniform
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import Records
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.journal import MOVE_FIELDS
 
 NO_LOOK = -1.0  # Every jump comes after this time.
 NO_ID = -1
 
-_DRAWS_PER_BLOCK = 32  # Random numbers are made in blocks, which vectorises.
-_DRAW_BITS = 36  # The low bits of a counter number the draw, and the high bits the strip.
-# These are the rows of `Workspace.random_blocks`.
+_DRAWS_PER_BATCH = 32  # Random numbers are made in batches, which vectorises.
+_DRAW_BITS = 36  # The low bits of a counter number the draw, and the high bits the block.
+# These are the rows of `Workspace.random_batches`.
 _EXPONENTIAL, _UNIFORM, _NORMAL_X, _NORMAL_Y = range(4)
 
 
@@ -34,6 +35,7 @@ class Round(NamedTuple):
     seed: int
     number: int  # It counts the rounds of the whole run.
     opens_window: bool
+    bands: int  # It is either the grid's number, or 1 for a round that makes no cuts along y.
     window_length: float
     look_time: float  # It is `NO_LOOK` if there is no look in this window.
     jump_deviation: float  # This is the standard deviation of a jump along one axis.
@@ -65,20 +67,22 @@ class Workspace(NamedTuple):
     # This has the journal's rows as they were at the time of the look, with `NO_ID` if the first jump came later.
     look_journal: Records
     tally: Records  # It has one element.
-    jumps_by_column: NDArray[np.int64]  # A strip's jumps are added at its first column, for load balancing.
-    random_blocks: Floats
+    jumps_by_column: NDArray[np.int64]  # A block's jumps are added at its first column, for load balancing.
+    block_trees: Ids  # These are the numbers of the sum trees in the block that is running.
+    random_batches: Floats
     random_counters: Ids
 
 
-def make_workspace(columns: int, slots: int) -> Workspace:
-    """Returns a workspace for a grid with this many columns in all, and a cell list with this many slots."""
+def make_workspace(grid: CellGrid, slots: int) -> Workspace:
+    """Returns a workspace for a cell list with this many slots."""
     return Workspace(
         journal=_empty_journal(slots),
         look_journal=_empty_journal(slots),
         tally=np.zeros(1, _TALLY_FIELDS),
-        jumps_by_column=np.zeros(columns, np.int64),
-        random_blocks=np.zeros((4, _DRAWS_PER_BLOCK)),
-        random_counters=np.zeros(_DRAWS_PER_BLOCK, np.int64),
+        jumps_by_column=np.zeros(grid.columns, np.int64),
+        block_trees=np.zeros(grid.columns_per_strip * grid.segments, np.int64),
+        random_batches=np.zeros((4, _DRAWS_PER_BATCH)),
+        random_counters=np.zeros(_DRAWS_PER_BATCH, np.int64),
     )
 
 
@@ -93,39 +97,39 @@ def _empty_journal(slots: int) -> Records:
 
 
 @helper
-def draw_exponential_and_uniform(workspace: Workspace, this_round: Round, strip: int, n: int) -> tuple[float, float]:
-    """Returns a strip's nth exponential of mean 1, and its nth uniform on [0, 1). n must count up from 0."""
-    blocks = workspace.random_blocks
-    index = n % _DRAWS_PER_BLOCK
+def draw_exponential_and_uniform(workspace: Workspace, this_round: Round, block: int, n: int) -> tuple[float, float]:
+    """Returns a block's nth exponential of mean 1, and its nth uniform on [0, 1). n must count up from 0."""
+    batches = workspace.random_batches
+    index = n % _DRAWS_PER_BATCH
     if index == 0:
         counters = workspace.random_counters
-        _refill_blocks(blocks, counters, this_round.seed, this_round.number, strip, n, wants_normals=False)
-    return blocks[_EXPONENTIAL, index], blocks[_UNIFORM, index]
+        _refill_batches(batches, counters, this_round.seed, this_round.number, block, n, wants_normals=False)
+    return batches[_EXPONENTIAL, index], batches[_UNIFORM, index]
 
 
 @helper
-def draw_normal_pair(workspace: Workspace, this_round: Round, strip: int, n: int) -> tuple[float, float]:
-    """Returns a strip's nth pair of standard normals. n must count up from 0."""
-    blocks = workspace.random_blocks
-    index = n % _DRAWS_PER_BLOCK
+def draw_normal_pair(workspace: Workspace, this_round: Round, block: int, n: int) -> tuple[float, float]:
+    """Returns a block's nth pair of standard normals. n must count up from 0."""
+    batches = workspace.random_batches
+    index = n % _DRAWS_PER_BATCH
     if index == 0:
         counters = workspace.random_counters
-        _refill_blocks(blocks, counters, this_round.seed, this_round.number, strip, n, wants_normals=True)
-    return blocks[_NORMAL_X, index], blocks[_NORMAL_Y, index]
+        _refill_batches(batches, counters, this_round.seed, this_round.number, block, n, wants_normals=True)
+    return batches[_NORMAL_X, index], batches[_NORMAL_Y, index]
 
 
 @subroutine
-def _refill_blocks(
-    blocks: Floats, counters: Ids, seed: int, round_number: int, strip: int, first_draw: int, wants_normals: bool
+def _refill_batches(
+    batches: Floats, counters: Ids, seed: int, round_number: int, block: int, first_draw: int, wants_normals: bool
 ) -> None:
-    """Refills either the two blocks of normals, or those of exponentials and uniforms."""
+    """Refills either the two batches of normals, or those of exponentials and uniforms."""
     stay_out_of_line()
-    for n in range(_DRAWS_PER_BLOCK):
-        counters[n] = (strip << _DRAW_BITS) + first_draw + n
+    for n in range(_DRAWS_PER_BATCH):
+        counters[n] = (block << _DRAW_BITS) + first_draw + n
     if wants_normals:
-        fill_normal(seed, JUMP_LENGTHS, round_number, counters, blocks[_NORMAL_X], blocks[_NORMAL_Y])
+        fill_normal(seed, JUMP_LENGTHS, round_number, counters, batches[_NORMAL_X], batches[_NORMAL_Y])
     else:
-        exponentials = blocks[_EXPONENTIAL]
-        fill_uniform(seed, JUMP_CHOICES, round_number, counters, exponentials, blocks[_UNIFORM])
-        for n in range(_DRAWS_PER_BLOCK):
+        exponentials = batches[_EXPONENTIAL]
+        fill_uniform(seed, JUMP_CHOICES, round_number, counters, exponentials, batches[_UNIFORM])
+        for n in range(_DRAWS_PER_BATCH):
             exponentials[n] = -log(1.0 - exponentials[n])

@@ -22,6 +22,7 @@ from twoscale_mpi.case.sections import ModelSection
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Counts, Floats
 from twoscale_mpi.numerics.clock import Clock, Goal
+from twoscale_mpi.numerics.noise import MAX_NORMAL
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.solvers.particles import common
@@ -42,6 +43,7 @@ _JUMPS_PER_SINGLE_STRIP_WINDOW = 20_000
 _MAX_SINGLE_STRIP_OVERSHOOT = 8  # Such a window ends early when it has this many times its target of jumps.
 _UNLIMITED_JUMPS = 2**62
 _JUMPS_PER_PARTICLE_BETWEEN_BALANCES = 3
+_MIN_WAITING_PER_STRIP_FOR_BANDS = 32
 # Few windows have this many rounds, but one in which particles have become free may never end.
 _MAX_ROUNDS_BETWEEN_PAUSES = 32
 
@@ -96,7 +98,7 @@ class JumpSolver:
         self._use_model(case.model_at(self.clock.landing))
 
         particles = initial_particles(case, team, source)
-        decomposition = Decomposition.for_particles(grid, team, particles.owned("x"))
+        decomposition = Decomposition.for_particles(grid, team, particles.owned("x"), self._longest_jump)
         cells = decomposition.distribute(particles)
         notes = source.notes if source else {}
         self._windows = Windows.from_notes(notes)
@@ -113,9 +115,12 @@ class JumpSolver:
             self._use_model(model)
             self._restart_windows(self._subdomain.read_owned)
             self._subdomain.set_rate_law(self._rate_law())
+            self._subdomain.set_longest_jump(self._longest_jump)
 
     def _use_model(self, model: ModelSection) -> None:
         self._model = model
+        self._jump_deviation = math.sqrt(2 * model.D0 * self._dt)
+        self._longest_jump = MAX_NORMAL * self._jump_deviation
         self._mobility = common.Mobility(model, self._response, self._case.domain.dim)
 
     def _model_notes(self) -> list[float | None]:
@@ -208,15 +213,15 @@ class JumpSolver:
         """Runs rounds until the open window closes, or until a pause, at which particles are still waiting."""
         windows = self._windows
         look = self._look
-        jump_deviation = math.sqrt(2 * self._model.D0 * self._dt)
         for _ in range(_MAX_ROUNDS_BETWEEN_PAUSES):
             this_round = Round(
                 seed=self._case.seed or 0,
                 number=windows.rounds,
                 opens_window=windows.waiting == 0,
+                bands=self._bands_of_next_round(),
                 window_length=windows.open_length,
                 look_time=look.time if look else NO_LOOK,
-                jump_deviation=jump_deviation,
+                jump_deviation=self._jump_deviation,
                 max_jumps=self._max_jumps,
             )
             totals, windows.open_length = self._subdomain.run_round(this_round, look.subdomain if look else None)
@@ -226,6 +231,12 @@ class JumpSolver:
             if windows.waiting == 0:
                 self._close_window()
                 return
+
+    def _bands_of_next_round(self) -> int:
+        """Returns 1 if so few particles wait that cuts along y would add more phases and waits than they are worth."""
+        grid = self._subdomain.state.grid
+        is_nearly_done = 0 < self._windows.waiting < _MIN_WAITING_PER_STRIP_FOR_BANDS * grid.strips
+        return 1 if is_nearly_done else grid.bands
 
     def _count_round(self, totals: Tally) -> None:
         windows = self._windows

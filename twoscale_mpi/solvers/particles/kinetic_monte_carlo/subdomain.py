@@ -1,8 +1,8 @@
 """One rank's part of the simulation, and the communication that keeps its ghost particles up to date.
 
-After the strips of one colour have run, a rank sends each neighbour the moves that touch that neighbour's local
-columns, and replays those that it receives. This one exchange is both the halo update and the migration. `sublattice`
-defines strips, colours, rounds and waiting, and `decomposition` says which columns are local.
+After each phase of a round, a rank sends each neighbour the moves that touch that neighbour's local columns, and
+replays those that it receives. This one exchange is both the halo update and the migration. `sublattice` defines
+rounds and waiting, `blocks` defines phases, and `decomposition` says which columns are local.
 
 A look is a request for the state at a time inside the window, which must not change the run's path.
 """
@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.mailbox import Mailbox
 from twoscale_mpi.parallel.timers import Timers
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.blocks import phase_count
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import DynamicCellList, Records, count_holes, respaced
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.decomposition import Decomposition
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.journal import MOVE_FIELDS, moves_touching, replay
@@ -29,7 +29,7 @@ from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rounds import (
     make_workspace,
     with_new_journals,
 )
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.sublattice import COLOURS, run_colours
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.sublattice import run_phases
 from twoscale_mpi.solvers.particles.particle_arrays import STATE, ParticleArrays
 
 _MAX_SHIFTS_PER_SLOT = 2  # Beyond this, respacing the cell list is assumed to be cheaper than fetching holes.
@@ -53,7 +53,7 @@ class Subdomain:
     def _adopt(self, decomposition: Decomposition, cells: DynamicCellList, law: RateLaw) -> None:
         grid = decomposition.grid
         self._decomposition = decomposition
-        self._workspace = make_workspace(grid.columns, len(cells.hot))
+        self._workspace = make_workspace(grid, len(cells.hot))
         self.state = make_local_state(grid, cells, build_rates(grid, cells, law))
 
     def copy(self) -> "Subdomain":
@@ -71,59 +71,68 @@ class Subdomain:
         self.state = self.state._replace(rates=build_rates(self.state.grid, self.state.cells, law))
         self._timers.lap("rates")
 
+    def set_longest_jump(self, length: float) -> None:
+        self._decomposition = self._decomposition.with_longest_jump(length)
+
     @property
     def local_tally(self) -> Tally:
         """The events of the latest round on this rank alone."""
         return Tally(*self._workspace.tally.item())
 
     def run_round(self, this_round: Round, look_copy: "Subdomain | None") -> RoundResult:
-        """Runs every strip once. This is collective.
+        """Runs every block once. This is collective.
 
         `look_copy` is for a look at the state inside the window. It is a copy of this subdomain from the window's
         start, and gets the jumps up to `this_round.look_time`.
         """
         self._workspace.tally[0] = _EMPTY_TALLY
-        if self._team.size == 1 and look_copy is None:  # Nobody needs the journal, so one call can run both colours.
-            window_length = self._run_colours(this_round, 0, COLOURS - 1)
+        strips = self.state.grid.strips
+        phases = phase_count(strips, this_round.bands)
+        if self._team.size == 1 and look_copy is None:  # Nobody needs the journal, so one call can run all phases.
+            window_length = self._run_phases(this_round, 0, phases)
             return RoundResult(self.local_tally, window_length)
 
-        strips = self.state.grid.strips
-        for colour in range(min(strips, COLOURS)):
-            window_length = self._run_colours(this_round, colour, colour)
+        for phase in range(phases):
+            window_length = self._run_phases(this_round, phase, phase + 1)
             journal_rows = self.local_tally.journal_rows
             if look_copy is not None:
                 look_copy._replay_look_journal(self._workspace.look_journal[:journal_rows])
             self._exchange_moves(self._workspace.journal[:journal_rows])
+        self._mailbox.wait_for_sends()
         totals = Tally(*self._team.sum(self.local_tally).tolist())
         self._timers.lap("waiting")
         if strips == 1:  # Only the first rank, which runs the strip, knows whether the window has ended early.
             window_length = self._team.broadcast(window_length)
         return RoundResult(totals, window_length)
 
-    def _run_colours(self, this_round: Round, first_colour: int, last_colour: int) -> float:
+    def _run_phases(self, this_round: Round, first_phase: int, stop_phase: int) -> float:
         slab = self._decomposition.slabs.own_interval
-        window_length = run_colours(self.state, self._workspace, this_round, slab, first_colour, last_colour)
+        window_length = run_phases(self.state, self._workspace, this_round, slab, first_phase, stop_phase)
         self._timers.lap("jumps")
         return window_length
 
     def _exchange_moves(self, journal: Records) -> None:
-        outgoing: dict[int, Floats] = {
-            rank: moves_touching(grid, journal).view(np.float64)
-            for rank, grid in self._decomposition.neighbour_grids.items()
-        }
-        incoming = self._mailbox.swap(outgoing)
+        neighbour_grids = self._decomposition.neighbour_grids
+        mailbox = self._mailbox
+        # Waiting for the last phase's messages only now lets a rank run ahead of a neighbour that is still busy.
+        mailbox.wait_for_sends()
+        for rank, moves in zip(neighbour_grids, moves_touching(list(neighbour_grids.values()), journal), strict=True):
+            mailbox.start_send(rank, moves.view(np.float64))
+        received_values = mailbox.receive(neighbour_grids)[-1]
         self._timers.lap("waiting")
-        self._replay([message.view(MOVE_FIELDS) for message in incoming])
+        self._replay(mailbox.inbox[:received_values].view(MOVE_FIELDS))
 
     def _replay_look_journal(self, look_journal: Records) -> None:
         """Applies the moves that were made before the look, on this rank and on all others. This is collective."""
         moves_by_rank = self._team.gather(look_journal[look_journal["id"] != NO_ID])
-        self._replay([moves_touching(self.state.grid, moves) for moves in moves_by_rank])
+        self._replay_local_moves(np.concatenate(moves_by_rank))
 
-    def _replay(self, batches: list[Records]) -> None:
-        for moves in batches:
-            if len(moves) == 0:
-                continue
+    def _replay_local_moves(self, moves: Records) -> None:
+        (local_moves,) = moves_touching([self.state.grid], moves)
+        self._replay(local_moves)
+
+    def _replay(self, moves: Records) -> None:
+        if len(moves):
             if count_holes(self.state.cells) <= len(moves):  # Every move might bring in a new particle.
                 self._respace(extra_holes=2 * len(moves))
             replay(self.state, moves)
@@ -139,7 +148,7 @@ class Subdomain:
     def restore_waiting(self, stored_moves: list[list[float]]) -> None:
         """Makes the particles that `gather_waiting` returned wait again."""
         moves = np.array(stored_moves, np.float64).ravel().view(MOVE_FIELDS)
-        self._replay([moves_touching(self.state.grid, moves)])
+        self._replay_local_moves(moves)
 
     def respace_if_due(self) -> None:
         """Spreads the cell list's holes evenly again, if fetching them has become expensive."""

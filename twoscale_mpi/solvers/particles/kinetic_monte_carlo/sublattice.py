@@ -1,31 +1,30 @@
 """The event loop: Gillespie's direct method, made parallel by the synchronous sublattice algorithm.
 
-The box is cut along x into strips of two alternating colours, which are the sublattices. A strip is wider than the
-range of interaction R_l plus the longest jump, so strips of one colour cannot affect each other, and any rank can run
-them in any order. A round runs all the strips of one colour and then all those of the other, with the cuts at a new
-random place.
+A round cuts the box into blocks, as `blocks` describes. The blocks of one phase form a sublattice. They cannot affect
+each other, so any rank can run them in any order. A round runs the phases one after another.
 
-Time advances in windows. In the first round of a window, each strip runs Gillespie's method for the whole window,
-while the particles outside it stand still. A particle that jumps out of its strip waits where it lands, and keeps the
+Time advances in windows. In the first round of a window, each block runs Gillespie's method for the whole window,
+while the particles outside it stand still. A particle that jumps out of its block waits where it lands, and keeps the
 time that it has reached. In further rounds only the waiting particles jump, until each has reached the window's end.
 The one approximation is that a particle sees those across a cut up to a window early or late.
 
 Times here are in units of dt, and count from the start of the window. In these units a particle's jump rate is its
-mobility g. A strip consists of whole columns of the grid of cells, and a rank's slab is the range of columns that it
-owns. `rates` explains weights and bounds, `cell_list` slots and their hot and cold records, `rounds` the tally and
-looks, and `journal` the record of moves that other ranks replay.
+mobility g. A rank's slab is the range of columns of cells that it owns. `rates` explains weights, bounds and trees,
+`cell_list` slots and their hot and cold records, `rounds` the tally and looks, and `journal` the record of moves that
+other ranks replay.
 
 Source: the SPPARKS manual, https://spparks.github.io/doc/sector.html, describes the sublattice algorithm, after Shim
 and Amar, Phys. Rev. B 71, 125432 (2005). The random cuts and the waiting are not part of that description.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from twoscale_mpi.numerics.arrays import Ids
 from twoscale_mpi.numerics.jit import helper, kernel, pinned, unsigned
-from twoscale_mpi.numerics.noise import CUTS, uniform
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import column_at, column_offset, local_column
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.blocks import PERIOD, Block, block_at, draw_cuts, is_inside
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import local_column
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import transit_slot
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.moves import (
@@ -38,9 +37,9 @@ from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rates import (
     MAX_VALID_WEIGHT,
     NO_SLOT,
     WAITING_FLAG,
-    column_weight,
     mobility,
     select_particle,
+    tree_weight,
 )
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rounds import (
     NO_ID,
@@ -51,27 +50,20 @@ from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rounds import (
 )
 from twoscale_mpi.solvers.particles.neighbours.minimum_image import wrapped
 
-COLOURS = 2
 Move = Any  # It is a record of `journal.MOVE_FIELDS`. Writing to it changes the journal.
-
-
-class _Strip(NamedTuple):
-    number: int
-    start: int  # This is its first column in the whole grid.
-    stop: int  # This may be beyond the grid, for a strip that wraps around the box.
 
 
 @pinned
 @kernel
-def run_colours(
+def run_phases(
     state: LocalState,
     workspace: Workspace,
     this_round: Round,
     slab: tuple[int, int],
-    first_colour: int,
-    last_colour: int,
+    first_phase: int,
+    stop_phase: int,
 ) -> float:
-    """Runs the strips of these colours that start in a slab of columns. The journal keeps only the last colour's moves.
+    """Runs the blocks of these phases that start in a slab of columns. The journal keeps only the last phase's moves.
 
     Returns:
         The length of the window, which is less than was asked for if `max_jumps` has ended it.
@@ -80,44 +72,55 @@ def run_colours(
     tally = workspace.tally[0]
     slab_start, slab_stop = slab
     window_length = this_round.window_length
-    width = grid.columns // grid.strips
-    shift = 0
-    if grid.strips > 1:
-        # The colouring repeats every two strips, so this covers every placement. `CUTS` names a stream of the noise.
-        shift = int(COLOURS * width * uniform(this_round.seed, CUTS, this_round.number))
-    for colour in range(first_colour, last_colour + 1):
+    cuts = draw_cuts(grid, this_round)
+    for phase in range(first_phase, stop_phase):
         tally.journal_rows = 0
-        for number in range(colour, grid.strips, COLOURS):
-            start = (number * width + shift) % grid.columns
-            if slab_start <= start < slab_stop:
-                strip = _Strip(number, start, start + width)
+        for band in range(phase // PERIOD, this_round.bands, PERIOD):
+            for strip in range(phase % PERIOD, grid.strips, PERIOD):
+                block = block_at(grid, this_round.bands, cuts, band, strip)
+                if not slab_start <= block.first_column < slab_stop:
+                    continue
                 if this_round.opens_window:
-                    jumps, window_length = _run_gillespie(state, workspace, this_round, strip)
+                    jumps, window_length = _run_gillespie(state, workspace, this_round, block)
                 else:
-                    jumps = _run_waiting_particles(state, workspace, this_round, strip)
+                    jumps = _run_waiting_particles(state, workspace, this_round, block)
                 tally.jumps += jumps
-                workspace.jumps_by_column[start] += jumps
+                workspace.jumps_by_column[block.first_column] += jumps
         if this_round.opens_window:
             tally.particles_moved += tally.journal_rows
     return window_length
 
 
 @helper
-def _run_gillespie(state: LocalState, workspace: Workspace, this_round: Round, strip: _Strip) -> tuple[int, float]:
-    """Runs a strip from the start of the window. Returns the number of jumps, and the time that it has reached."""
+def _list_trees(state: LocalState, workspace: Workspace, block: Block) -> int:
+    """Writes the numbers of a block's sum trees to `workspace.block_trees`, and returns how many there are."""
+    grid = state.grid
+    count = 0
+    for column in range(block.first_column, block.first_column + block.columns):
+        for segment in range(block.first_segment, block.first_segment + block.segments):
+            wrapped_segment = segment - grid.segments if segment >= grid.segments else segment
+            workspace.block_trees[count] = local_column(grid, column) * grid.segments + wrapped_segment
+            count += 1
+    return count
+
+
+@helper
+def _run_gillespie(state: LocalState, workspace: Workspace, this_round: Round, block: Block) -> tuple[int, float]:
+    """Runs a block from the start of the window. Returns the number of jumps, and the time that it has reached."""
     min_bound = state.rates.law.min_bound
+    trees = workspace.block_trees[: _list_trees(state, workspace, block)]
     time = 0.0
     proposals = 0
     jumps = 0
     while jumps < this_round.max_jumps:
-        total_weight = _strip_weight(state, strip)
-        exponential, fraction = draw_exponential_and_uniform(workspace, this_round, strip.number, proposals)
+        total_weight = _total_weight(state, trees)
+        exponential, fraction = draw_exponential_and_uniform(workspace, this_round, block.number, proposals)
         proposals += 1
         time += exponential / (total_weight * min_bound)
-        if not time < this_round.window_length:  # An empty strip gives infinity or NaN, and ends here too.
+        if not time < this_round.window_length:  # An empty block gives infinity or NaN, and ends here too.
             return jumps, this_round.window_length
-        column, target = _select_column(state, strip, fraction * total_weight)
-        slot, remainder = select_particle(state.rates, state.cells, state.grid, column, target)
+        tree, target = _select_tree(state, trees, fraction * total_weight)
+        slot, remainder = select_particle(state.rates, state.cells, tree, target)
         if slot == NO_SLOT:  # Round-off took the target past every particle, so the proposal is rejected.
             continue
         g = _checked_mobility(state, workspace, unsigned(slot))
@@ -125,62 +128,61 @@ def _run_gillespie(state: LocalState, workspace: Workspace, this_round: Round, s
             break
         # The remainder is uniform up to the particle's weight, so this accepts with the probability g / bound.
         if remainder * min_bound < g:
-            move = _draw_jump(state, workspace, this_round, strip, jumps, unsigned(slot), time)
+            move = _draw_jump(state, workspace, this_round, block, jumps, unsigned(slot), time)
             new_slot = move_particle(state, unsigned(slot), move.new_x, move.new_y)
-            if _has_left(state, strip, move):
+            if not is_inside(state.grid, block, move.new_x, move.new_y):
                 _record_wait(state, workspace, new_slot, move, time)
             jumps += 1
     return jumps, time
 
 
 @helper
-def _strip_weight(state: LocalState, strip: _Strip) -> float:
+def _total_weight(state: LocalState, trees: Ids) -> float:
     total = 0.0
-    for column in range(strip.start, strip.stop):
-        total += column_weight(state.rates, local_column(state.grid, column))
+    for n in range(len(trees)):
+        total += tree_weight(state.rates, trees[n])
     return total
 
 
 @helper
-def _select_column(state: LocalState, strip: _Strip, target: float) -> tuple[int, float]:
-    """Returns the local column in which a strip's cumulative weight passes `target`, and what is left of the target."""
-    selected = strip.start
+def _select_tree(state: LocalState, trees: Ids, target: float) -> tuple[int, float]:
+    """Returns the tree in which a block's cumulative weight passes `target`, and what is left of the target."""
+    selected = 0
     cumulative = 0.0
     skipped = 0.0
     # The loop has no early exit, because the CPU could seldom predict that branch.
-    for column in range(strip.start, strip.stop - 1):
-        cumulative += column_weight(state.rates, local_column(state.grid, column))
+    for n in range(len(trees) - 1):
+        cumulative += tree_weight(state.rates, trees[n])
         is_skipped = cumulative <= target
         selected += int(is_skipped)
         skipped = cumulative if is_skipped else skipped
-    return local_column(state.grid, selected), target - skipped
+    return trees[unsigned(selected)], target - skipped
 
 
 @helper
-def _run_waiting_particles(state: LocalState, workspace: Workspace, this_round: Round, strip: _Strip) -> int:
-    """Lets each waiting particle of a strip jump alone, until it reaches the window's end or leaves the strip.
+def _run_waiting_particles(state: LocalState, workspace: Workspace, this_round: Round, block: Block) -> int:
+    """Lets each waiting particle of a block jump alone, until it reaches the window's end or leaves the block.
 
     Returns:
         The number of jumps.
     """
-    grid = state.grid
     draws = 0
     jumps = 0
-    for column in range(strip.start, strip.stop):
-        first_cell = local_column(grid, column) * grid.rows
-        for cell in range(unsigned(first_cell), unsigned(first_cell + grid.rows)):
+    for tree in workspace.block_trees[: _list_trees(state, workspace, block)]:
+        first_cell = tree * state.rates.leaves
+        for cell in range(unsigned(first_cell), unsigned(first_cell + state.rates.leaves)):
             while state.rates.waiting_counts[cell]:
                 slot, time = _resume_first_waiting(state, workspace, this_round, cell)
                 while True:
-                    exponential, _ = draw_exponential_and_uniform(workspace, this_round, strip.number, draws)
+                    exponential, _ = draw_exponential_and_uniform(workspace, this_round, block.number, draws)
                     draws += 1
                     time += exponential / _checked_mobility(state, workspace, slot)
                     if workspace.tally[0].failures or not time < this_round.window_length:
                         break
-                    move = _draw_jump(state, workspace, this_round, strip, jumps, slot, time)
+                    move = _draw_jump(state, workspace, this_round, block, jumps, slot, time)
                     jumps += 1
                     slot = move_particle_out_of_line(state, slot, move.new_x, move.new_y)
-                    if _has_left(state, strip, move):
+                    if not is_inside(state.grid, block, move.new_x, move.new_y):
                         _record_wait(state, workspace, slot, move, time)
                         break
     return jumps
@@ -240,7 +242,7 @@ def _journal_row_for(state: LocalState, workspace: Workspace, this_round: Round,
 
 @helper
 def _draw_jump(
-    state: LocalState, workspace: Workspace, this_round: Round, strip: _Strip, jump_number: int, slot: int, time: float
+    state: LocalState, workspace: Workspace, this_round: Round, block: Block, jump_number: int, slot: int, time: float
 ) -> Move:
     """Adds a Gaussian jump to a particle's move in the journal, and returns that move.
 
@@ -249,7 +251,7 @@ def _draw_jump(
     """
     grid = state.grid
     cold = state.cells.cold[slot]
-    normal_x, normal_y = draw_normal_pair(workspace, this_round, strip.number, jump_number)
+    normal_x, normal_y = draw_normal_pair(workspace, this_round, block.number, jump_number)
     row = _journal_row_for(state, workspace, this_round, slot)
     move = workspace.journal[row]
     move.new_x, crossings = wrapped(move.new_x + this_round.jump_deviation * normal_x, grid.Lx)
@@ -266,15 +268,8 @@ def _draw_jump(
 
 
 @helper
-def _has_left(state: LocalState, strip: _Strip, move: Move) -> bool:
-    """Returns whether a move ends outside the strip."""
-    grid = state.grid
-    return column_offset(grid, strip.start, column_at(grid, move.new_x)) >= strip.stop - strip.start
-
-
-@helper
 def _record_wait(state: LocalState, workspace: Workspace, slot: int, move: Move, time: float) -> None:
-    """Makes a particle that has left its strip wait, both on this rank and on those that replay its move."""
+    """Makes a particle that has left its block wait, both on this rank and on those that replay its move."""
     move.waiting_since = time
     workspace.tally[0].waits_started += 1
     # A particle that has left the columns which this rank stores is in the transit slot.

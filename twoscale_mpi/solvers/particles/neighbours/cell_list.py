@@ -136,9 +136,14 @@ class CellListBuilder:
         _place_entries(self.cells, x, y)
         return self.cells
 
+    @property
+    def labels(self) -> Indices:
+        """The labels of the latest list's entries."""
+        return self.cells.labels[: self.entry_count]
+
     def sorted_particles(self, owned_count: int) -> Indices:
         """Returns the indices below `owned_count` in the order of their cells in the latest list."""
-        labels = self.cells.labels[: self.entry_count]
+        labels = self.labels
         # The label of an unshifted image is the index itself, and that of a shifted one is larger than any index.
         return labels[labels < owned_count]
 

@@ -14,20 +14,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.arrays import Counts, Floats, Singles
+from twoscale_mpi.numerics.jit import formula, kernel
 
 LIFETIMES = 16 * 2 ** np.arange(8)  # These are the candidates, in steps.
 _SKIN_IN_STANDARD_DEVIATIONS = 3.0  # Few particles move further than this within the lifetime.
+# Each skin is widened by as much as gives this many pairs. That saves many slow particles whose g happens to rise.
+_SPARE_PAIRS = 2.0
 
-_PAIR_TEST_COST = 1.3
-_LISTED_PARTICLE_COST = 4.0  # This is for each step, without the particle's pairs.
-_LIST_OVERHEAD_PER_STEP = 30_000.0  # Each rank pays this for its calls, however few particles it has.
+_PAIR_TEST_COST = 1.1
+_PAIR_BUILD_COST = 8.0
+_LISTED_PARTICLE_COST = 3.0  # This is for each step, without the particle's pairs.
+_LIST_OVERHEAD_PER_STEP = 20_000.0  # Each rank pays this for its calls, however few particles it has.
 _BUILD_OVERHEAD_IN_STEPS = 20  # A build has the overhead of this many steps.
 _MAX_COST_RATIO = 0.9  # The model is rough, so a list must promise a clear gain.
-
-# A rank may hold this many pairs for each particle, and an allowance on top. That bounds the memory of a large run.
-_MAX_PAIRS_PER_PARTICLE = 6
-_PAIR_ALLOWANCE = 1e6
 
 
 def full_count_cost(n_long: NDArray[Any] | float, dim: int) -> Any:
@@ -37,71 +37,87 @@ def full_count_cost(n_long: NDArray[Any] | float, dim: int) -> Any:
     return 20.0 + rim_cost
 
 
-def build_cost(n_long: NDArray[Any] | float, dim: int) -> Any:
-    """Returns one particle's share of the cost of building a Verlet list."""
-    return full_count_cost(n_long, dim) + 1.5 * _scan_cost(n_long)
+def build_cost(n_long: NDArray[Any] | float) -> Any:
+    """Returns one particle's share of the cost of building a Verlet list, without that of its pairs."""
+    return 200.0 + 0.5 * n_long
 
 
+@formula
 def unlisted_cost(n_long: NDArray[Any] | float) -> Any:
     """Returns the cost of a step for a particle that is left out of an existing Verlet list."""
-    return 60.0 + _scan_cost(n_long)
+    return 190.0 + 0.8 * n_long
 
 
-def _scan_cost(n_long: NDArray[Any] | float) -> Any:
-    """Returns the cost of scanning the reference positions around one point."""
-    return 150.0 + 0.8 * n_long
-
-
-class Skins(NamedTuple):
-    """The skins of some particles. One that is better left unlisted has a skin of NaN and no pairs."""
-
-    width: Floats
-    expected_pairs: Floats
-
-
-@dataclass(frozen=True)
-class SkinModel:
-    """Predicts skins and their cost from the particles' mobilities and counts."""
+class SkinRule(NamedTuple):
+    """What a particle's skin depends on, apart from its mobility and its counts."""
 
     variance: float  # This is 2 D0 dt, the variance of a step along one axis at g = 1.
-    radii: tuple[float, float]
+    R_s: float
+    R_l: float
     dim: int
     max_skin: float
 
-    def skins(self, g: Floats, n_short: NDArray[Any], n_long: NDArray[Any], lifetime: NDArray[Any] | int) -> Skins:
-        """Returns skins that should last for `lifetime` steps. A column of lifetimes gives a row of skins for each."""
-        R_s, R_l = self.radii
-        width = _SKIN_IN_STANDARD_DEVIATIONS * np.sqrt(self.variance * g * lifetime)
+
+def choose_skins(rule: SkinRule, lifetime: int, g: Floats, n_short: Counts, n_long: Counts) -> tuple[Singles, float]:
+    """Returns skins that should last for `lifetime` steps, and the number of pairs that they should give.
+
+    A particle that is better left unlisted gets a skin of NaN.
+    """
+    skins = np.empty(len(g), np.float32)
+    return skins, _fill_skins(rule, float(lifetime), g, n_short, n_long, skins)
+
+
+@kernel
+def _fill_skins(rule: SkinRule, lifetime: float, g: Floats, n_short: Counts, n_long: Counts, skins: Singles) -> float:
+    total_pairs = 0.0
+    for i in range(len(skins)):
         # The borderline pairs lie in a shell 4 skins thick, where dn/dR = dim n / R. Two particles share each pair.
-        pairs = 2 * width * self.dim * (n_short / R_s + n_long / R_l)
-        is_unlisted = (width > self.max_skin) | (_PAIR_TEST_COST * pairs > unlisted_cost(n_long))
-        width[is_unlisted] = np.nan
-        pairs[is_unlisted] = 0.0
-        return Skins(width, pairs)
+        pairs_per_length = 2 * rule.dim * (n_short[i] * (1 / rule.R_s) + n_long[i] * (1 / rule.R_l))
+        min_skin = _SKIN_IN_STANDARD_DEVIATIONS * math.sqrt(rule.variance * lifetime * g[i])
+        skin = min(min_skin + _SPARE_PAIRS / pairs_per_length, rule.max_skin)
+        pairs = skin * pairs_per_length
+        is_listed = (min_skin <= rule.max_skin) & (_PAIR_TEST_COST * pairs <= unlisted_cost(n_long[i]))
+        skins[i] = skin if is_listed else np.nan
+        total_pairs += pairs if is_listed else 0.0
+    return total_pairs
 
-    def step_costs(self, g: Floats, n_short: NDArray[Any], n_long: NDArray[Any], particle_count: int) -> Floats:
-        """Estimates the cost of a step for a rank's `particle_count` particles, from a sample of them.
 
-        The first element is the cost without a Verlet list, and the others are those with each of `LIFETIMES`.
+@dataclass(frozen=True)
+class Sample:
+    """The mobilities and counts of some of a rank's `particle_count` particles."""
+
+    g: Floats
+    n_short: Counts
+    n_long: Counts
+    particle_count: int
+
+    def step_costs(self, rule: SkinRule, max_pairs: float) -> Floats:
+        """Estimates the rank's cost of a step: first without a Verlet list, and then with each of `LIFETIMES`.
+
+        A list with more than `max_pairs` pairs has an infinite cost.
         """
-        sample_size = len(g)
-        lifetimes = LIFETIMES[:, None]
-        width, pairs = self.skins(g, n_short, n_long, lifetimes)
-        listed_cost = _LISTED_PARTICLE_COST + _PAIR_TEST_COST * pairs
-        particle_costs = np.where(np.isnan(width), unlisted_cost(n_long), listed_cost)
-        particle_costs += build_cost(n_long, self.dim) / lifetimes
-
-        max_pairs = _MAX_PAIRS_PER_PARTICLE * sample_size + _PAIR_ALLOWANCE * sample_size / max(particle_count, 1)
-        with_list = np.where(pairs.sum(axis=1) > max_pairs, math.inf, particle_costs.sum(axis=1))
-        without_list = np.sum(full_count_cost(n_long, self.dim))
-        return np.array([without_list, *with_list]) * (particle_count / max(sample_size, 1))
+        particles_per_item = self.particle_count / max(len(self.g), 1)
+        step_costs = [np.sum(full_count_cost(self.n_long, rule.dim))]
+        for lifetime in LIFETIMES.tolist():
+            skins, pairs = choose_skins(rule, lifetime, self.g, self.n_short, self.n_long)
+            unlisted = np.sum(unlisted_cost(self.n_long[np.isnan(skins)]))
+            step = _LISTED_PARTICLE_COST * len(skins) + _PAIR_TEST_COST * pairs + unlisted
+            build = np.sum(build_cost(self.n_long)) + _PAIR_BUILD_COST * pairs + unlisted
+            step_costs.append(step + build / lifetime if pairs * particles_per_item <= max_pairs else math.inf)
+        return np.array(step_costs) * particles_per_item
 
 
 def best_list_lifetime(step_costs: Floats, ranks: int) -> int:
-    """Returns the cheapest lifetime, or 0 if no list pays, from the sum of all ranks' `SkinModel.step_costs`."""
+    """Returns the cheapest lifetime, or 0 if no list pays, from the sum of all ranks' `Sample.step_costs`."""
     without_list = step_costs[0]
     overhead = ranks * _LIST_OVERHEAD_PER_STEP * (1 + _BUILD_OVERHEAD_IN_STEPS / LIFETIMES)
     with_list = step_costs[1:] + overhead
     if with_list.min() < _MAX_COST_RATIO * without_list:
         return int(LIFETIMES[with_list.argmin()])
     return 0
+
+
+def whole_build_cost(particle_count: int, mean_n_long: float, pairs: float) -> float:
+    """Returns what a build has cost one rank."""
+    overhead = _LIST_OVERHEAD_PER_STEP * _BUILD_OVERHEAD_IN_STEPS
+    return float(overhead + particle_count * build_cost(mean_n_long) + _PAIR_BUILD_COST * pairs)

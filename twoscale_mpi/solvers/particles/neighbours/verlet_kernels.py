@@ -1,183 +1,200 @@
-"""The kernels that build a Verlet list, remove particles from it, and count the neighbours that are not in it.
+"""The kernels of one step of a Verlet list. `verlet` describes the method and defines the terms.
 
-`verlet` describes the method, and `reference_positions` defines certain neighbours and borderline pairs. The counts of
-listed particles are stored by entry of the references' cell list, so that a scan can update a vector of them at once:
-owned particle i has its two counts in `entry_counts[:, entry_of[i]]`.
-
-A ghost is a rank's copy of a nearby particle that another rank owns.
+An escaped particle is removed in three moves. It is put back at its reference position, where its pairs are still
+valid. The pairs are tested, which makes every count exact for that arrangement. Then it is subtracted from the counts
+of all its neighbours, and masked.
 """
 
-import math
-
 import numpy as np
-from numpy.typing import NDArray
 
+from twoscale_mpi.numerics import simd
 from twoscale_mpi.numerics.arrays import Counts, Floats, Indices
-from twoscale_mpi.numerics.jit import helper, kernel, unsigned
-from twoscale_mpi.solvers.particles.neighbours.cell_list import in_window, particle_of
-from twoscale_mpi.solvers.particles.neighbours.minimum_image import LONG, SHORT, squared_distance
-from twoscale_mpi.solvers.particles.neighbours.pair_list import (
-    PAIRS_PER_WORD,
-    PackedPositions,
-    PairList,
-    mask_particles,
+from twoscale_mpi.numerics.jit import helper, kernel, pinned, stay_out_of_line, subroutine, unsigned
+from twoscale_mpi.numerics.simd import Lanes
+from twoscale_mpi.solvers.particles.neighbours.columns import find_ranges
+from twoscale_mpi.solvers.particles.neighbours.listed import PADDING_IN_ERRORS, Listed
+from twoscale_mpi.solvers.particles.neighbours.minimum_image import squared_distance
+from twoscale_mpi.solvers.particles.neighbours.packed import (
+    MASKED,
+    ROWS_PER_CACHE_LINE,
+    VECTOR_WIDTH,
+    first_lanes,
+    fractions_of,
+    is_unmasked,
+    pack,
+    pack_all,
+    squared_lengths,
+    unpack,
 )
-from twoscale_mpi.solvers.particles.neighbours.reference_positions import (
-    ENTRIES_PER_VECTOR,
-    ReferencePositions,
-    has_pairs,
-    hide_entry,
-    pop_pair,
-    scan_around,
-)
+from twoscale_mpi.solvers.particles.neighbours.pair_list import PairLists, update_pairs
 
-_PARTICLES_PER_BLOCK = 64  # Escapes are rare, so most blocks of this size have none.
+_ROWS_PER_BLOCK = 512  # A block stays in the first-level cache from its packing to its test for escapes.
+_FAR_BEYOND_ANY_SKIN = 1.0  # This is a squared distance in units of R_l.
+
+Neighbours = tuple[Counts, Counts]  # These are n_short and n_long.
 
 
 @kernel
-def list_pairs(
-    references: ReferencePositions,
-    entry_of: Indices,
-    first_particle: int,
-    entry_counts: Counts,
-    pair_lists: tuple[PairList, PairList],
-    sizes: NDArray[np.int64],
-) -> int:
-    """Counts the certain neighbours of the owned particles from `first_particle` on, and lists their borderline pairs.
-
-    `sizes` holds how many pairs each list has so far, and is advanced. Returns the first particle for which a list had
-    no room, or the number of owned particles if all are done.
-    """
-    for i in range(first_particle, len(entry_of)):
-        n_short, n_long, record_count = scan_around(
-            references, references.x[i], references.y[i], 0, references.skin[i], entry_counts, 0, include_halo=True
-        )
-        room = min(len(pair_lists[SHORT].first) - sizes[SHORT], len(pair_lists[LONG].first) - sizes[LONG])
-        if room <= record_count * ENTRIES_PER_VECTOR + PAIRS_PER_WORD:  # A list needs room to finish its last word.
-            return i
-        entry_counts[SHORT, entry_of[i]] = n_short
-        entry_counts[LONG, entry_of[i]] = n_long
-        for record in references.records[:record_count]:
-            while has_pairs(record):
-                entry, which_radius, record = pop_pair(record)
-                j = particle_of(references.cells.labels[entry])
-                pairs = pair_lists[LONG] if which_radius else pair_lists[SHORT]
-                slot = unsigned(sizes[which_radius])
-                pairs.first[slot] = i
-                pairs.second[slot] = j
-                # Each pair is kept once, from its lower index. Otherwise the next pair overwrites the slot.
-                sizes[which_radius] += j > i
-    return len(entry_of)
+def set_references(listed: Listed) -> None:
+    """Makes the present positions the reference positions."""
+    x = listed.x[: listed.row_count]
+    pack_all(listed.metric, x, listed.y, listed.packed)
+    pack_all(listed.metric, x, listed.y, listed.references)
 
 
+@pinned
 @kernel
-def remove_escaped(
-    references: ReferencePositions,
-    x: Floats,
-    y: Floats,
-    entry_counts: Counts,
-    packed: PackedPositions,
-    escaped: Indices,
-    first_particle: int,
-) -> int:
-    """Removes from the Verlet list the particles, from `first_particle` on, that have moved beyond their skins.
+def find_escaped(listed: Listed) -> int:
+    """Packs the owned positions after a move, writes the escaped rows to `listed.escaped`, and returns their number."""
+    return _pack_and_find_escaped(listed, 0, listed.owned_count, 0)
 
-    Their certain neighbours' counts drop at once, and their borderline pairs part at the next `update_pairs`. Writes
-    their indices to `escaped`, which needs one spare element, and returns their number.
-    """
-    layout = references.cells.layout
-    escaped_count = _find_escaped(references, x, y, first_particle, escaped)
-    for i in escaped[:escaped_count]:
-        for image_x in range(-1, 2):
-            reference_x = references.x[i]
-            if in_window(layout, reference_x + image_x * layout.Lx):
-                skin = references.skin[i]
-                scan_around(
-                    references, reference_x, references.y[i], image_x, skin, entry_counts, -1, include_halo=False
-                )
-                hide_entry(references, i, image_x)
-        references.skin[i] = -1
-    mask_particles(escaped[:escaped_count], references.x, references.y, (layout.Lx, layout.Ly), packed)
+
+@subroutine
+def _pack_and_find_escaped(listed: Listed, first_row: int, stop_row: int, escaped_count: int) -> int:
+    stay_out_of_line()
+    for start in range(first_row, stop_row, _ROWS_PER_BLOCK):
+        stop = min(start + _ROWS_PER_BLOCK, stop_row)
+        pack_all(listed.metric, listed.x[start:stop], listed.y[start:stop], listed.packed[start:stop])
+        for row in range(start, stop, VECTOR_WIDTH):
+            x_fractions, y_fractions = simd.load_pairs(listed.packed, row)
+            x_references, y_references = simd.load_pairs(listed.references, row)
+            squares = squared_lengths(listed.metric, x_fractions - x_references, y_fractions - y_references)
+            # A ghost that its owner has removed arrives masked, and must escape here too.
+            squares = squares + simd.to_float(x_fractions & 1) * _FAR_BEYOND_ANY_SKIN
+            skins = simd.nan_unless(first_lanes(stop - row), simd.load(listed.skin, row, VECTOR_WIDTH))
+            escapes = simd.less_mask(skins * skins, squares)
+            while escapes:
+                listed.escaped[escaped_count] = row + simd.lowest_bit(escapes)
+                escaped_count += 1
+                escapes &= escapes - 1  # This clears the lowest bit.
     return escaped_count
 
 
-@helper
-def _find_escaped(references: ReferencePositions, x: Floats, y: Floats, first_particle: int, escaped: Indices) -> int:
-    """Writes the indices of the newly escaped particles to `escaped`, and returns their number."""
-    escaped_count = 0
-    for start in range(first_particle, len(x), _PARTICLES_PER_BLOCK):
-        block = range(unsigned(start), unsigned(min(start + _PARTICLES_PER_BLOCK, len(x))))
-        # Counting vectorises and listing does not, so a block is listed only if it has an escape.
-        count_in_block = 0
-        for i in block:
-            count_in_block += _has_escaped(references, x, y, i)
-        if count_in_block:
-            for i in block:
-                escaped[escaped_count] = i
-                escaped_count += _has_escaped(references, x, y, i)
-    return escaped_count
-
-
-@helper
-def _has_escaped(references: ReferencePositions, x: Floats, y: Floats, i: int) -> bool:
-    layout = references.cells.layout
-    skin: float = np.float64(references.skin[i])
-    squared_displacement = squared_distance(x[i] - references.x[i], y[i] - references.y[i], layout.Lx, layout.Ly)
-    is_listed = skin >= 0
-    # A ghost that its owner has removed arrives with an x of NaN, so it too is not within its skin.
-    is_within_skin = squared_displacement <= skin * skin
-    return is_listed & (not is_within_skin)
-
-
+@pinned
 @kernel
-def count_unlisted(
-    references: ReferencePositions,
-    listed_x: Floats,
-    listed_y: Floats,
-    entry_counts: Counts,
+def update_local_pairs(listed: Listed, local_pairs: PairLists, escaped_count: int) -> None:
+    """Tests the pairs without a ghost. `escaped_count` is the result of `find_escaped`."""
+    _return_to_references(listed, listed.escaped[:escaped_count])
+    update_pairs(listed, local_pairs)
+
+
+@pinned
+@kernel
+def finish_counts(
+    listed: Listed,
+    ghost_pairs: PairLists,
+    escaped_count: int,
+    totals: Neighbours,
     unlisted_x: Floats,
     unlisted_y: Floats,
-    unlisted_n_short: Counts,
-    unlisted_n_long: Counts,
+    unlisted_counts: Neighbours,
+    order: Indices,
 ) -> None:
-    """Adds each pair of neighbours with one listed and one unlisted particle to the counts of both.
+    """Sets the `totals` of the listed particles, and adds the listed neighbours to the counts of the unlisted ones.
 
-    The first `len(unlisted_n_short)` unlisted particles are owned. The others are ghosts, which have no counts.
+    Args:
+        unlisted_x, unlisted_y: The owned unlisted particles, and then the unlisted ghosts.
+        unlisted_counts: The counts of the owned ones.
+        order: Their indices, with close particles close together, among any number of larger values that are skipped.
     """
-    layout = references.cells.layout
-    for i in range(len(unlisted_x)):
-        for image_x in range(-1, 2):
-            if not in_window(layout, unlisted_x[i] + image_x * layout.Lx):
-                continue
-            has_counts = image_x == 0 and i < len(unlisted_n_short)
-            # The scan is around the particle's present position, so it needs no skin.
-            n_short, n_long, record_count = scan_around(
-                references, unlisted_x[i], unlisted_y[i], image_x, 0.0, entry_counts, 1, include_halo=has_counts
-            )
-            for record in references.records[:record_count]:
-                while has_pairs(record):
-                    entry, which_radius, record = pop_pair(record)
-                    j = unsigned(particle_of(references.cells.labels[entry]))
-                    radius = references.radii[LONG] if which_radius else references.radii[SHORT]
-                    dx = unlisted_x[i] - listed_x[j]
-                    dy = unlisted_y[i] - listed_y[j]
-                    are_neighbours = squared_distance(dx, dy, layout.Lx, layout.Ly) <= radius * radius
-                    entry_counts[which_radius, entry] += are_neighbours
-                    n_short += are_neighbours & (which_radius == SHORT)
-                    n_long += are_neighbours & (which_radius == LONG)
-            if has_counts:
-                unlisted_n_short[i] += n_short
-                unlisted_n_long[i] += n_long
+    escaped_with_ghosts = _pack_and_find_escaped(listed, listed.owned_count, listed.row_count, escaped_count)
+    _return_to_references(listed, listed.escaped[escaped_count:escaped_with_ghosts])
+    update_pairs(listed, ghost_pairs)
+    _remove(listed, listed.escaped[:escaped_with_ghosts])
+
+    _copy_listed_counts(listed, totals)
+    n_short, n_long = unlisted_counts
+    for i in order:
+        if i < len(n_short):
+            short_count, long_count = _add_around(listed, unlisted_x[i], unlisted_y[i], listed.row_count, 1, totals)
+            n_short[i] += short_count
+            n_long[i] += long_count
+    for ghost in range(len(n_short), len(unlisted_x)):
+        _add_around(listed, unlisted_x[ghost], unlisted_y[ghost], listed.owned_count, 1, totals)
 
 
 @kernel
-def copy_counts_to_particles(
-    entry_counts: Counts, entry_of: Indices, x: Floats, n_short: Counts, n_long: Counts
-) -> None:
-    short_counts = entry_counts[SHORT]
-    long_counts = entry_counts[LONG]
-    for i in range(len(entry_of)):
+def remove(listed: Listed, rows: Indices) -> None:
+    """Removes particles from a list whose counts are up to date."""
+    _remove(listed, rows)
+
+
+@helper
+def _return_to_references(listed: Listed, rows: Indices) -> None:
+    for i in rows:
+        listed.packed[i] = listed.references[i]
+        listed.x[i], listed.y[i] = unpack(listed.metric, listed.references[i])
+
+
+@helper
+def _remove(listed: Listed, rows: Indices) -> None:
+    for i in rows:
+        _add_around(listed, listed.x[i], listed.y[i], listed.owned_count, -1, (listed.n_short, listed.n_long))
+        listed.x[i] = np.nan
+        listed.packed[i] = MASKED
+        listed.skin[i] = np.nan
+
+
+@helper
+def _copy_listed_counts(listed: Listed, totals: Neighbours) -> None:
+    n_short, n_long = totals
+    for i in range(listed.owned_count):
         # g is still evaluated for a removed particle. It keeps its last counts, so g sees only values that occurred.
-        if not math.isnan(x[i]):
-            n_short[i] = short_counts[entry_of[i]]
-            n_long[i] = long_counts[entry_of[i]]
+        is_listed = listed.skin[i] >= 0
+        n_short[i] = listed.n_short[i] if is_listed else n_short[i]
+        n_long[i] = listed.n_long[i] if is_listed else n_long[i]
+
+
+@subroutine
+def _add_around(listed: Listed, x: float, y: float, stop_row: int, change: int, counts: Neighbours) -> tuple[int, int]:
+    """Adds `change` to the counts of a point's listed neighbours before `stop_row`, and returns how many there are."""
+    stay_out_of_line()
+    metric = listed.metric
+    ranges = listed.columns.ranges
+    n_short, n_long = counts
+    reach = (1 + listed.max_skin + PADDING_IN_ERRORS * metric.error) * metric.long.length
+    range_count = find_ranges(listed.columns, x, y, reach, 0, stop_row)
+    for n in range(range_count):  # In a large box, these rows are seldom in the cache.
+        simd.prefetch(listed.packed, ranges[n, 0])
+        simd.prefetch(listed.packed, ranges[n, 0] + ROWS_PER_CACHE_LINE)
+        simd.prefetch(n_short, ranges[n, 0])
+        simd.prefetch(n_long, ranges[n, 0])
+
+    own_x, own_y = fractions_of(pack(metric, x, y))
+    short_lanes = simd.broadcast(0, VECTOR_WIDTH)
+    long_lanes = simd.broadcast(0, VECTOR_WIDTH)
+    for n in range(range_count):
+        row = ranges[n, 0]
+        stop = ranges[n, 1]
+        while row < stop:
+            x_fractions, y_fractions = simd.load_pairs(listed.packed, row)
+            squares = squared_lengths(metric, x_fractions - own_x, y_fractions - own_y)
+            squares = simd.nan_unless(first_lanes(stop - row) & is_unmasked(x_fractions), squares)
+            is_short = squares < metric.short.certain_limit
+            is_long = squares < metric.long.certain_limit
+            is_ambiguous_short = (squares < metric.short.possible_limit) - is_short
+            is_ambiguous_long = (squares < metric.long.possible_limit) - is_long
+            if simd.sign_mask(is_ambiguous_short + is_ambiguous_long):
+                is_short = is_short + _confirm(listed, x, y, row, is_ambiguous_short, metric.short.length)
+                is_long = is_long + _confirm(listed, x, y, row, is_ambiguous_long, metric.long.length)
+            simd.store(n_short, row, simd.load(n_short, row, VECTOR_WIDTH) + (is_short & change))
+            simd.store(n_long, row, simd.load(n_long, row, VECTOR_WIDTH) + (is_long & change))
+            # A comparison gives -1 in the lanes where it holds, so subtracting it counts them.
+            short_lanes = short_lanes - is_short
+            long_lanes = long_lanes - is_long
+            row += VECTOR_WIDTH
+    return simd.reduce_add(short_lanes), simd.reduce_add(long_lanes)
+
+
+@helper
+def _confirm(listed: Listed, x: float, y: float, row: int, is_ambiguous: Lanes, radius: float) -> Lanes:
+    """Returns the lane mask of those ambiguous rows, from `row` on, that the exact test finds to be neighbours."""
+    confirmed = simd.broadcast(0, VECTOR_WIDTH)
+    lanes = simd.sign_mask(is_ambiguous)
+    while lanes:
+        lane = simd.lowest_bit(lanes)
+        lanes &= lanes - 1  # This clears the lowest bit.
+        j = unsigned(row + lane)
+        if squared_distance(x - listed.x[j], y - listed.y[j], listed.metric.Lx, listed.metric.Ly) <= radius * radius:
+            confirmed = confirmed + (first_lanes(lane + 1) - first_lanes(lane))
+    return confirmed
