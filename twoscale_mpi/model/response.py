@@ -17,13 +17,14 @@ from numpy.typing import ArrayLike
 
 from twoscale_mpi.model import built_in_responses
 from twoscale_mpi.model.user_response import UserResponse
-from twoscale_mpi.numerics.arrays import Floats
-from twoscale_mpi.numerics.jit import c_function, kernel
+from twoscale_mpi.numerics.arrays import Counts, Floats
+from twoscale_mpi.numerics.jit import c_function, formula, kernel, pinned
 
 # This is about the cube root of float64's precision, which balances a central difference's truncation and round-off.
 _RELATIVE_STEP = 2.0**-18
 _WIDE_STEP_FACTOR = 16  # The test of continuity compares the change in g over one step with that over this many.
 _NEGLIGIBLE_RELATIVE_JUMP = 1e-9
+_PARTICLES_PER_BLOCK = 1024  # A block of this size stays in the first-level cache.
 
 
 class Drive(NamedTuple):
@@ -32,6 +33,19 @@ class Drive(NamedTuple):
     offset: float
     short: float
     long: float
+
+
+class CountTerms(NamedTuple):
+    """A drive in terms of neighbour counts, offset - per_short * n_short + per_long * n_long, and the floor of g."""
+
+    offset: float
+    per_short: float
+    per_long: float
+    excluded_self: int  # This is first subtracted from both counts.
+    g_min: float
+
+
+CountsKernel = Callable[[CountTerms, Counts, Counts, Floats, int], None]
 
 
 class Response:
@@ -68,14 +82,12 @@ class Response:
         self._apply_floor(g)
         return g
 
-    def in_place(self, u: Floats) -> None:
-        """Replaces each drive in a flat array by its g, which must be a built-in one.
+    def of_counts(self) -> CountsKernel:
+        """Returns a kernel that evaluates a built-in g straight from neighbour counts, as particles do at every step.
 
-        Particles call this at every step. Their general route, through `__call__`, takes 3 microseconds longer, which
-        is about 2% of a step of 1,000 particles.
+        Its arguments are (terms, n_short, n_long, g, size), and it fills the first `size` elements of g.
         """
-        _built_in_loop(self.name)(u, u)
-        self._apply_floor(u)
+        return _built_in_of_counts(self.name)
 
     def _apply_floor(self, g: Floats) -> None:
         if self.g_min:
@@ -171,6 +183,36 @@ def _built_in_loop(name: str) -> Callable[[Floats, Floats], None]:
     apply.__name__ = f"apply_{name}"
     apply.__qualname__ = apply.__name__
     return kernel(apply)
+
+
+@formula
+def drive_of_counts(terms: CountTerms, n_short: Any, n_long: Any) -> Any:
+    """Returns the drive for two counts, or for two arrays of them."""
+    # AVX2 converts vectors of int32 to floats, but not vectors of int64.
+    short_count = np.int32(n_short - terms.excluded_self)
+    long_count = np.int32(n_long - terms.excluded_self)
+    return terms.offset - terms.per_short * short_count + terms.per_long * long_count
+
+
+@functools.cache
+def _built_in_of_counts(name: str) -> CountsKernel:
+    response = getattr(built_in_responses, name)
+
+    def fill(terms: CountTerms, n_short: Counts, n_long: Counts, g: Floats, size: int) -> None:
+        # Short separate loops let the CPU overlap the long chains of dependent instructions in each.
+        for start in range(0, size, _PARTICLES_PER_BLOCK):
+            stop = min(start + _PARTICLES_PER_BLOCK, size)
+            block = g[start:stop]
+            short_counts = n_short[start:stop]
+            long_counts = n_long[start:stop]
+            for i in range(len(block)):
+                block[i] = drive_of_counts(terms, short_counts[i], long_counts[i])
+            for i in range(len(block)):
+                block[i] = response(block[i]) * (1.0 - terms.g_min) + terms.g_min
+
+    fill.__name__ = f"{name}_of_counts"
+    fill.__qualname__ = fill.__name__
+    return pinned(kernel(fill))
 
 
 @functools.cache

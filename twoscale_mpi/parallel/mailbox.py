@@ -25,7 +25,10 @@ class Mailbox:
         self.inbox = np.empty(0)
         self._team = team
         self._chunk_length = team_module.MAX_MESSAGE_BYTES // _BYTES_PER_VALUE
-        self._status: Any = load_mpi().Status() if team.size > 1 else None
+        if team.size > 1:
+            self._comm = team.comm
+            self._status = load_mpi().Status()
+            self._double = load_mpi().DOUBLE  # Naming the type spares mpi4py from working it out for each message.
         self._send_requests: list[Any] = []
 
     def swap(self, messages: dict[int, Floats]) -> list[Floats]:
@@ -46,12 +49,13 @@ class Mailbox:
     def start_send(self, rank: int, message: Floats) -> None:
         """Starts to send a message to another rank. The array must not change until `wait_for_sends` returns."""
         team = self._team
-        # The extra 1 adds an empty chunk to a message that fills its last chunk.
-        for start in range(0, len(message) + 1, self._chunk_length):
-            chunk = message[start : start + self._chunk_length]
-            self._send_requests.append(team.comm.Isend(chunk, rank, _TAG))
         team.bytes_sent += message.nbytes
         team.messages_sent += 1
+        # A message that fills its last chunk is followed by an empty one.
+        while len(message) >= self._chunk_length:
+            self._send_requests.append(self._comm.Isend([message[: self._chunk_length], self._double], rank, _TAG))
+            message = message[self._chunk_length :]
+        self._send_requests.append(self._comm.Isend([message, self._double], rank, _TAG))
 
     def receive(self, ranks: Iterable[int]) -> list[int]:
         """Receives a message from each rank, and returns offsets: message n is inbox[offsets[n] : offsets[n + 1]]."""
@@ -73,7 +77,7 @@ class Mailbox:
 
     def _receive_chunk(self, rank: int, start: int) -> int:
         """Receives one chunk into `inbox` at `start`, and returns its length."""
-        comm = self._team.comm
+        comm = self._comm
         comm.Probe(rank, _TAG, self._status)
         length: int = self._status.Get_count() // _BYTES_PER_VALUE
         stop = start + length
@@ -82,5 +86,5 @@ class Mailbox:
             larger_inbox = np.empty(stop + stop // 4)
             larger_inbox[:start] = self.inbox[:start]
             self.inbox = larger_inbox
-        comm.Recv(self.inbox[start:stop], rank, _TAG)
+        comm.Recv([self.inbox[start:stop], self._double], rank, _TAG)
         return length

@@ -13,13 +13,13 @@ from twoscale_mpi.case.sections import ModelSection
 from twoscale_mpi.case.times import without_round_off
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.model.neighbourhood import ball_volume
-from twoscale_mpi.model.response import Response
+from twoscale_mpi.model.response import CountTerms, Response, drive_of_counts
 from twoscale_mpi.numerics.arrays import Counts, Floats, Ids
-from twoscale_mpi.numerics.jit import kernel
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solvers.protocol import Plan
 
 _MAX_PARTICLES_PER_RANK = 2 * 10**8  # This stays below the number of rows that a cell list can index.
+_PARTICLES_PER_CHUNK = 2**15  # The temporary arrays for a user's g then stay in the cache.
 _STORED_BYTES_PER_AXIS = 12  # A coordinate is a float64, and its image an int32.
 _STORED_DERIVED_BYTES = 16  # The two counts are int32, and the mobility is a float64.
 
@@ -78,49 +78,34 @@ class Mobility:
 
     Attributes:
         response: The function g, with the model's g_min.
-        excluded_self: What to subtract from each count. It is 1 if a particle is not its own neighbour, or else 0.
-        drives: For each drive, the three coefficients in offset - short_weight n_short + long_weight n_long.
+        drives: Each drive, in terms of the counts.
     """
 
     def __init__(self, model: ModelSection, response: Response, dim: int) -> None:
         self.response = response.limited(model.g_min)
-        self.excluded_self = 0 if model.count_self else 1
         short_volume = ball_volume(model.R_s, dim)
         long_volume = ball_volume(model.R_l, dim)
+        # The kernels are compiled for one set of types, so the values are cast.
         self.drives = [
-            (drive.offset, drive.short / short_volume, drive.long / long_volume)
+            CountTerms(
+                offset=float(drive.offset),
+                per_short=float(drive.short / short_volume),
+                per_long=float(drive.long / long_volume),
+                excluded_self=0 if model.count_self else 1,
+                g_min=float(model.g_min),
+            )
             for drive in response.drives(model.a, model.b, model.c)
         ]
+        self._kernel = response.of_counts() if response.is_built_in else None
 
-    def fill(self, n_short: Counts, n_long: Counts, g: Floats) -> None:
-        """Writes to `g` the mobilities of the first `len(g)` particles."""
-        if self.response.is_built_in:
-            # The general path below gives the same values, but takes about 4 microseconds more for each call. With
-            # two calls in a step, that was measured as 6% of the step of a rank with 600 particles.
-            _fill_drive(*self.drives[0], self.excluded_self, n_short, n_long, g)
-            self.response.in_place(g)
+    def fill(self, n_short: Counts, n_long: Counts, g: Floats, size: int) -> None:
+        """Writes to `g` the mobilities of the first `size` particles. The arrays must be contiguous."""
+        if self._kernel:
+            self._kernel(self.drives[0], n_short, n_long, g, size)
             return
-        drive_values = [g, *(np.empty(len(g)) for _ in self.drives[1:])]  # The first drive is overwritten by g.
-        for coefficients, values in zip(self.drives, drive_values, strict=True):
-            _fill_drive(*coefficients, self.excluded_self, n_short, n_long, values)
-        self.response(*drive_values, out=g)
-
-
-@kernel
-def _fill_drive(
-    offset: float,
-    short_weight: float,
-    long_weight: float,
-    excluded_self: int,
-    n_short: Counts,
-    n_long: Counts,
-    u: Floats,
-) -> None:
-    for i in range(len(u)):
-        # AVX2 converts vectors of int32 to floats, but not vectors of int64.
-        short_count = np.int32(n_short[i] - excluded_self)
-        long_count = np.int32(n_long[i] - excluded_self)
-        u[i] = offset - short_weight * short_count + long_weight * long_count
+        for start in range(0, size, _PARTICLES_PER_CHUNK):
+            rows = slice(start, min(start + _PARTICLES_PER_CHUNK, size))
+            self.response(*(drive_of_counts(terms, n_short[rows], n_long[rows]) for terms in self.drives), out=g[rows])
 
 
 def check_conservation(case: Case, team: Team, ids: Ids) -> str:

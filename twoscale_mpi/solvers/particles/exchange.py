@@ -23,7 +23,7 @@ from twoscale_mpi.parallel.mailbox import Mailbox
 from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.solvers.particles import messages
-from twoscale_mpi.solvers.particles.messages import VALUES_PER_GHOST, VALUES_PER_MIGRANT, VerletGhosts
+from twoscale_mpi.solvers.particles.messages import VALUES_PER_GHOST, Outbox, VerletGhosts
 from twoscale_mpi.solvers.particles.particle_arrays import ALL_COLUMNS, ParticleArrays
 
 _ROUND_OFF_FACTOR = 1.001  # Nearby ranks are sought a little further than needed, so that round-off misses none.
@@ -121,28 +121,34 @@ class HaloExchange:
         self._verlet_ghost_count = len(verlet_halo.received_rows)
 
         self._mailbox = Mailbox(slabs.team)
-        self._border_buffer = np.empty(0, np.uint32)
-        self._outbox = np.empty(0)
-        self._outbox_edges = np.zeros(len(ranks) + 1, np.int64)
+        self._outbox = Outbox(np.empty(0, np.uint32), np.empty(0), np.zeros(len(ranks) + 1, np.int64))
         self._inbox_edges = np.zeros(len(self._other_ranks) + 1, np.int64)
 
     def start(self, particles: ParticleArrays) -> None:
         """Sends the messages, and removes the migrants from `particles`. Other work can be done before `finish`."""
-        self.wait_for_sends()
-        border = self._find_border(particles)
-        self._reserve_outbox(len(border))
-        state = particles.state
-        outbox = self._outbox
-        bounds = self._slab_bounds
-        messages.pack(
-            state, border, self._verlet_ghosts, bounds, self._halo_width, self._Lx, outbox, self._outbox_edges
-        )
-        edges = self._outbox_edges.tolist()
+        mailbox = self._mailbox
+        mailbox.wait_for_sends()
+        if len(self._outbox.border) <= particles.size:
+            self._outbox = self._outbox._replace(border=np.empty(len(particles.x) + 1, np.uint32))
+        while True:
+            outbox = self._outbox
+            needed_values, particles.size = messages.pack_if_room(
+                particles.state,
+                particles.size,
+                self._verlet_ghosts,
+                self._slab_bounds,
+                self._halo_width,
+                self._Lx,
+                outbox,
+            )
+            if needed_values <= len(outbox.values):
+                break
+            self._outbox = outbox._replace(values=np.empty(needed_values + needed_values // 4))
+        edges = outbox.edges.tolist()
         for message, rank in enumerate(self._other_ranks):
-            self._mailbox.start_send(rank, outbox[edges[message] : edges[message + 1]])
+            mailbox.start_send(rank, outbox.values[edges[message] : edges[message + 1]])
         # The message to this rank holds only ghosts, after a migrant count of 0.
-        self._own_ghosts = outbox[edges[-2] + 1 : edges[-1]]
-        particles.size = messages.remove_migrants(state, particles.size, border, bounds)
+        self._own_ghosts = outbox.values[edges[-2] + 1 : edges[-1]]
 
     def finish(self, particles: ParticleArrays) -> None:
         """Receives the migrants and the ghosts into `particles`, and the Verlet ghosts into their list."""
@@ -159,19 +165,3 @@ class HaloExchange:
     def wait_for_sends(self) -> None:
         """Waits until the last messages have been taken. Putting this off lets a rank run a little ahead."""
         self._mailbox.wait_for_sends()
-
-    def _find_border(self, particles: ParticleArrays) -> Indices:
-        if len(self._border_buffer) <= particles.size:
-            self._border_buffer = np.empty(len(particles.x) + 1, np.uint32)
-        x = particles.x[: particles.size]
-        count = messages.find_border(x, self._slab_bounds, self._halo_width, self._border_buffer)
-        return self._border_buffer[:count]
-
-    def _reserve_outbox(self, border_count: int) -> None:
-        """Makes room for the worst case, in which each border particle migrates and is a ghost in every message."""
-        message_count = len(self._slab_bounds)
-        border_values = border_count * (VALUES_PER_MIGRANT + VALUES_PER_GHOST * message_count)
-        verlet_values = VALUES_PER_GHOST * len(self._verlet_ghosts.sent_rows)
-        max_values = border_values + verlet_values + message_count  # Each message also has its migrant count.
-        if len(self._outbox) < max_values:
-            self._outbox = np.empty(max_values + max_values // 4)

@@ -50,8 +50,43 @@ def find_near_slab(x: Floats, slab_start: float, slab_stop: float, halo_width: f
     return count
 
 
+class Outbox(NamedTuple):
+    """The buffers in which a rank prepares its messages."""
+
+    border: Indices  # It needs an element for each particle, and one more.
+    values: Floats
+    edges: Ids
+
+
+@pinned
 @kernel
-def find_border(x: Floats, slab_bounds: Floats, halo_width: float, border: Indices) -> int:
+def pack_if_room(
+    state: StateColumns,
+    size: int,
+    verlet_ghosts: VerletGhosts,
+    slab_bounds: Floats,
+    halo_width: float,
+    Lx: float,
+    outbox: Outbox,
+) -> tuple[int, int]:
+    """Writes the messages for the first `size` rows, and removes the migrants, if the outbox surely has room.
+
+    Returns the number of values that the outbox must be able to hold, and the number of particles that remain.
+    """
+    border = outbox.border[: _find_border(state[0][:size], slab_bounds, halo_width, outbox.border)]
+    # In the worst case, each border particle migrates and is a ghost in every message.
+    message_count = len(slab_bounds)
+    border_values = len(border) * (VALUES_PER_MIGRANT + VALUES_PER_GHOST * message_count)
+    verlet_values = VALUES_PER_GHOST * len(verlet_ghosts.sent_rows)
+    max_values = border_values + verlet_values + message_count  # Each message also has its migrant count.
+    if max_values > len(outbox.values):
+        return max_values, size
+    _pack(state, border, verlet_ghosts, slab_bounds, halo_width, Lx, outbox.values, outbox.edges)
+    return max_values, _remove_migrants(state, size, border, slab_bounds)
+
+
+@helper
+def _find_border(x: Floats, slab_bounds: Floats, halo_width: float, border: Indices) -> int:
     """Writes to `border` the particles that another rank may need, and returns their number.
 
     They are those outside this rank's slab or within a halo's width of its edges. `border` needs one spare element.
@@ -66,9 +101,8 @@ def find_border(x: Floats, slab_bounds: Floats, halo_width: float, border: Indic
     return signed(count)
 
 
-@pinned
-@kernel
-def pack(
+@helper
+def _pack(
     state: StateColumns,
     border: Indices,
     verlet_ghosts: VerletGhosts,
@@ -116,9 +150,8 @@ def _pack_ghosts(x: Floats, y: Floats, rows: Indices, values: Floats) -> None:
         values[VALUES_PER_GHOST * n + 1] = y[rows[n]]
 
 
-@pinned
-@kernel
-def remove_migrants(state: StateColumns, size: int, border: Indices, slab_bounds: Floats) -> int:
+@helper
+def _remove_migrants(state: StateColumns, size: int, border: Indices, slab_bounds: Floats) -> int:
     """Replaces each particle that has left this rank's slab with the last row, and returns the new size."""
     x = state[0]
     # Going backwards ensures that the last row is never a migrant that has yet to be removed.

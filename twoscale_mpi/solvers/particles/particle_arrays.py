@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.errors import RunError
 from twoscale_mpi.numerics.arrays import Counts, Floats, Ids, Indices
-from twoscale_mpi.numerics.jit import helper, kernel, pinned
+from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.solvers.particles.neighbours.cell_list import INDEX_MASK
 
@@ -36,6 +36,7 @@ class ParticleArrays:
         image_x, image_y: The net number of times that a particle has crossed the periodic box.
         n_short, n_long: The number of particles within R_s and R_l, the particle itself included.
         mobility: The value of g.
+        state: The whole columns of `STATE`, spare room included, for kernels.
     """
 
     def __init__(self) -> None:
@@ -53,11 +54,10 @@ class ParticleArrays:
         self.n_short = np.zeros(0, np.int32)
         self.n_long = np.zeros(0, np.int32)
         self.mobility = np.zeros(0)
+        self._gather_state()
 
-    @property
-    def state(self) -> StateColumns:
-        """The whole state columns, spare room included, for kernels."""
-        return self.x, self.y, self.ids, self.image_x, self.image_y
+    def _gather_state(self) -> None:
+        self.state: StateColumns = (self.x, self.y, self.ids, self.image_x, self.image_y)
 
     def owned(self, column: str) -> NDArray[Any]:
         """Returns a view of the owned rows of one column."""
@@ -87,6 +87,7 @@ class ParticleArrays:
             new = np.zeros(capacity, old.dtype)
             new[: self.size] = old[: self.size]
             setattr(self, column, new)
+        self._gather_state()
 
     def append(self, rows: Mapping[str, NDArray[Any]]) -> None:
         """Adds owned rows, given by column, and drops the ghosts."""
@@ -94,14 +95,7 @@ class ParticleArrays:
         self.reserve(new_size)
         for column, values in rows.items():
             getattr(self, column)[self.size : new_size] = values
-        self._resize(new_size)
-
-    def take_from(self, source: "ParticleArrays", indices: Indices) -> None:
-        """Appends the state in some rows of `source`, sets their x there to NaN, and drops the ghosts."""
-        new_size = self.size + len(indices)
-        self.reserve(new_size)
-        _move_rows(source.state, indices, self.state, self.size)
-        self._resize(new_size)
+        self.resize(new_size)
 
     def send(self, route: Route) -> None:
         """Replaces the particles with those that the route brings here, collectively. Only their state travels."""
@@ -109,7 +103,7 @@ class ParticleArrays:
             received = route.send(self.owned(column))
             self.reserve(len(received))
             getattr(self, column)[: len(received)] = received
-        self._resize(len(received))
+        self.resize(len(received))
 
     def keep(self, indices: Indices) -> None:
         """Keeps only these owned rows, in this order, and drops the ghosts."""
@@ -119,9 +113,10 @@ class ParticleArrays:
             # Only the size of an element matters, so two versions of the kernel serve all columns.
             bits = values.view(f"u{values.itemsize}")
             _permute(bits, indices, scratch.view(bits.dtype))
-        self._resize(len(indices))
+        self.resize(len(indices))
 
-    def _resize(self, size: int) -> None:
+    def resize(self, size: int) -> None:
+        """Sets the number of owned rows, and drops the ghosts."""
         self.size = size
         self.ghost_count = 0
 
@@ -137,9 +132,9 @@ def copy_row(source: StateColumns, source_row: int, target: StateColumns, target
     image_y[target_row] = source_image_y[source_row]
 
 
-@pinned
-@kernel
-def _move_rows(source: StateColumns, indices: Indices, target: StateColumns, first_target_row: int) -> None:
+@helper
+def move_rows(source: StateColumns, indices: Indices, target: StateColumns, first_target_row: int) -> None:
+    """Copies the state in some rows of `source` to consecutive rows of `target`, and sets their old x to NaN."""
     source_x = source[0]
     for n in range(len(indices)):
         copy_row(source, indices[n], target, first_target_row + n)

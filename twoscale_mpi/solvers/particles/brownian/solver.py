@@ -7,7 +7,6 @@ Each rank owns the particles in a slab of the box along x. Its *ghosts* are copi
 its *halo*, the layer on each side of the slab. A particle's *images* count its crossings of the periodic box.
 """
 
-import contextlib
 import math
 from logging import Logger
 
@@ -140,13 +139,18 @@ class BrownianSolver:
             self.system.rebuild(self._parameters.variance)
 
     def _update_mobilities(self) -> None:
-        # A user's g may fail on one rank alone. A built-in one cannot, so it is spared the global check.
-        with contextlib.nullcontext() if self._response.is_built_in else self._team.together():
-            for group in self.system.groups:
-                self._mobility.fill(group.n_short, group.n_long, group.owned("mobility"))
+        if self._response.is_built_in:  # It cannot fail, so it is spared the global check.
+            self._fill_mobilities()
+        else:
+            with self._team.together():
+                self._fill_mobilities()
         if self._response.bound > 1:  # This is an upper bound on g.
             self._update_max_displacement()
         self._timers.lap("mobility")
+
+    def _fill_mobilities(self) -> None:
+        for group in self.system.groups:
+            self._mobility.fill(group.n_short, group.n_long, group.mobility, group.size)
 
     def _update_max_displacement(self) -> None:
         """Bounds the next move for a user's g that may exceed 1, so that the halo exchange reaches far enough."""

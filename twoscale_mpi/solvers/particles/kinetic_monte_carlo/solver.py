@@ -130,11 +130,12 @@ class JumpSolver:
     def _rate_law(self) -> RateLaw:
         """Returns the present law. Its values are cast, since the event loop is compiled for one set of types."""
         response = self._mobility.response
+        first, second = self._mobility.drives[0], self._mobility.drives[-1]
         return RateLaw(
             response_address=response.address(),
-            first_drive=CountDrive(*map(float, self._mobility.drives[0])),
-            second_drive=CountDrive(*map(float, self._mobility.drives[-1])),
-            excluded_self=self._mobility.excluded_self,
+            first_drive=CountDrive(first.offset, first.per_short, first.per_long),
+            second_drive=CountDrive(second.offset, second.per_short, second.per_long),
+            excluded_self=first.excluded_self,
             g_min=float(response.g_min),
             g_max=min(float(response.bound), sys.float_info.max),  # An infinite g is invalid even with no bound.
             min_bound=self._windows.min_bound,
@@ -278,7 +279,7 @@ class JumpSolver:
 
     def _mobilities(self, n_short: Counts, n_long: Counts) -> Floats:
         g = np.empty(len(n_short))
-        self._mobility.fill(n_short, n_long, g)
+        self._mobility.fill(n_short, n_long, g, len(g))
         return g
 
     def _owned_mobilities(self, read_owned: _FieldReader) -> Floats:

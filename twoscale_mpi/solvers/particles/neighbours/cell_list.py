@@ -128,12 +128,12 @@ class CellListBuilder:
 
     def build(self, x: Floats, y: Floats) -> SlabCellList:
         """Returns the cell list of these positions, valid until the next call. An x of NaN is left out."""
-        self.entry_count = _count_entries(self.cells.layout, x, y, self.cells.starts)
+        self.entry_count = _sort_if_room(self.cells, x, y)
         if self.entry_count + _PADDING > len(self.cells.labels):
             # The number of entries fluctuates from step to step, so some room is kept spare.
             capacity = self.entry_count + self.entry_count // 32 + 4 * _PADDING
             self.cells = _empty_cell_list(self.cells.layout, self.cells.starts, capacity)
-        _place_entries(self.cells, x, y)
+            _sort_if_room(self.cells, x, y)
         return self.cells
 
     @property
@@ -193,6 +193,15 @@ def wrap_row(layout: CellLayout, row: int) -> tuple[int, int]:
 
 @pinned
 @kernel
+def _sort_if_room(cells: SlabCellList, x: Floats, y: Floats) -> int:
+    """Returns the number of entries, and fills the cell list if it has room for them."""
+    entry_count = _count_entries(cells.layout, x, y, cells.starts)
+    if entry_count + _PADDING <= len(cells.labels):
+        _place_entries(cells, x, y)
+    return entry_count
+
+
+@helper
 def _count_entries(layout: CellLayout, x: Floats, y: Floats, starts: Indices) -> int:
     """Returns the number of entries, and leaves the start of each cell c in `starts[c + 1]`.
 
@@ -213,8 +222,7 @@ def _count_entries(layout: CellLayout, x: Floats, y: Floats, starts: Indices) ->
     return entry_count
 
 
-@pinned
-@kernel
+@helper
 def _place_entries(cells: SlabCellList, x: Floats, y: Floats) -> None:
     layout = cells.layout
     for i in range(len(x)):

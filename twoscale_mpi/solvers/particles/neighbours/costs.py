@@ -26,7 +26,7 @@ _PAIR_TEST_COST = 1.1
 _PAIR_BUILD_COST = 8.0
 _LISTED_PARTICLE_COST = 3.0  # This is for each step, without the particle's pairs.
 _LIST_OVERHEAD_PER_STEP = 20_000.0  # Each rank pays this for its calls, however few particles it has.
-_BUILD_OVERHEAD_IN_STEPS = 20  # A build has the overhead of this many steps.
+_BUILD_OVERHEAD_IN_STEPS = 50  # A build has the overhead of this many steps.
 _MAX_COST_RATIO = 0.9  # The model is rough, so a list must promise a clear gain.
 
 

@@ -139,7 +139,7 @@ class ParticleSystem:
         n_long = unlisted.n_long[: unlisted.size]
         _count_neighbours(cells, self._scratch, x, y, self._R_s, self._R_l, n_short, n_long)
         if verlet:
-            verlet.finish_counts(unlisted, self._cell_builder)
+            verlet.finish_counts(x, y, (n_short, n_long), self._cell_builder.labels)
         timers.lap("count")
 
     def _exchange_halos(self, max_displacement: float) -> None:

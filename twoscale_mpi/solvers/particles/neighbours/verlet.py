@@ -18,15 +18,15 @@ pairs without a ghost are kept apart as local pairs, so that they can be tested 
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.numerics.arrays import Singles
+from twoscale_mpi.numerics.arrays import Floats, Indices, Singles
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.solvers.particles.exchange import VerletHalo, fetch_verlet_ghosts
 from twoscale_mpi.solvers.particles.neighbours import verlet_kernels
-from twoscale_mpi.solvers.particles.neighbours.cell_list import CellListBuilder
 from twoscale_mpi.solvers.particles.neighbours.columns import Columns, rows_within, sort_into_columns
 from twoscale_mpi.solvers.particles.neighbours.listed import Listed
 from twoscale_mpi.solvers.particles.neighbours.packed import VECTOR_WIDTH, Metric
 from twoscale_mpi.solvers.particles.neighbours.pair_list import WORDS_PER_BLOCK, list_pairs
+from twoscale_mpi.solvers.particles.neighbours.verlet_kernels import Neighbours
 from twoscale_mpi.solvers.particles.particle_arrays import ALL_COLUMNS, ParticleArrays
 
 
@@ -112,18 +112,21 @@ class VerletList:
 
     def remove_escaped(self, unlisted: ParticleArrays) -> None:
         """Moves the owned particles that are beyond their skins to `unlisted`."""
-        self._escaped_count = verlet_kernels.find_escaped(self._listed)
-        if self._escaped_count:
-            unlisted.take_from(self.particles, self._listed.escaped[: self._escaped_count])
+        count = verlet_kernels.take_escaped(self._listed, self.particles.state, unlisted.state, unlisted.size)
+        if unlisted.size + count > len(unlisted.x):
+            unlisted.reserve(unlisted.size + count)
+            verlet_kernels.take_escaped(self._listed, self.particles.state, unlisted.state, unlisted.size)
+        unlisted.resize(unlisted.size + count)
+        self._escaped_count = count
 
     def update_local_pairs(self) -> None:
         verlet_kernels.update_local_pairs(self._listed, self._local_pairs, self._escaped_count)
 
-    def finish_counts(self, unlisted: ParticleArrays, unlisted_cells: CellListBuilder) -> None:
-        """Sets the counts of the listed particles, and adds the listed neighbours to the counts of `unlisted`."""
-        x, y = unlisted.positions_with_ghosts()
-        counts = (unlisted.n_short[: unlisted.size], unlisted.n_long[: unlisted.size])
-        order = unlisted_cells.labels
+    def finish_counts(self, x: Floats, y: Floats, counts: Neighbours, order: Indices) -> None:
+        """Sets the counts of the listed particles, and adds the listed neighbours to those of the unlisted ones.
+
+        The arguments describe the unlisted particles, as in `verlet_kernels.finish_counts`.
+        """
         verlet_kernels.finish_counts(
             self._listed, self._ghost_pairs, self._escaped_count, self._totals, x, y, counts, order
         )

@@ -27,6 +27,7 @@ from twoscale_mpi.solvers.particles.neighbours.packed import (
     unpack,
 )
 from twoscale_mpi.solvers.particles.neighbours.pair_list import PairLists, update_pairs
+from twoscale_mpi.solvers.particles.particle_arrays import StateColumns, move_rows
 
 _ROWS_PER_BLOCK = 512  # A block stays in the first-level cache from its packing to its test for escapes.
 _FAR_BEYOND_ANY_SKIN = 1.0  # This is a squared distance in units of R_l.
@@ -44,9 +45,15 @@ def set_references(listed: Listed) -> None:
 
 @pinned
 @kernel
-def find_escaped(listed: Listed) -> int:
-    """Packs the owned positions after a move, writes the escaped rows to `listed.escaped`, and returns their number."""
-    return _pack_and_find_escaped(listed, 0, listed.owned_count, 0)
+def take_escaped(listed: Listed, state: StateColumns, unlisted_state: StateColumns, unlisted_size: int) -> int:
+    """Packs the owned positions after a move, writes the escaped rows to `listed.escaped`, and returns their number.
+
+    Their state is appended to `unlisted_state` if they all fit. Otherwise the call must be repeated with more room.
+    """
+    count = _pack_and_find_escaped(listed, 0, listed.owned_count, 0)
+    if unlisted_size + count <= len(unlisted_state[0]):
+        move_rows(state, listed.escaped[:count], unlisted_state, unlisted_size)
+    return count
 
 
 @subroutine
@@ -73,7 +80,7 @@ def _pack_and_find_escaped(listed: Listed, first_row: int, stop_row: int, escape
 @pinned
 @kernel
 def update_local_pairs(listed: Listed, local_pairs: PairLists, escaped_count: int) -> None:
-    """Tests the pairs without a ghost. `escaped_count` is the result of `find_escaped`."""
+    """Tests the pairs without a ghost. `escaped_count` is the result of `take_escaped`."""
     _return_to_references(listed, listed.escaped[:escaped_count])
     update_pairs(listed, local_pairs)
 
@@ -138,11 +145,12 @@ def _remove(listed: Listed, rows: Indices) -> None:
 @helper
 def _copy_listed_counts(listed: Listed, totals: Neighbours) -> None:
     n_short, n_long = totals
-    for i in range(listed.owned_count):
+    for row in range(0, listed.owned_count, VECTOR_WIDTH):
         # g is still evaluated for a removed particle. It keeps its last counts, so g sees only values that occurred.
-        is_listed = listed.skin[i] >= 0
-        n_short[i] = listed.n_short[i] if is_listed else n_short[i]
-        n_long[i] = listed.n_long[i] if is_listed else n_long[i]
+        is_listed = simd.load(listed.skin, row, VECTOR_WIDTH) < np.inf
+        for source, target in ((listed.n_short, n_short), (listed.n_long, n_long)):
+            old = simd.load(target, row, VECTOR_WIDTH)
+            simd.store(target, row, old + ((simd.load(source, row, VECTOR_WIDTH) - old) & is_listed))
 
 
 @subroutine
