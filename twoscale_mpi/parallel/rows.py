@@ -50,17 +50,17 @@ class RowSlab:
         """Lists the rows to copy, to receive and to send. A sender and its receiver list them in the same order."""
         own_rank = self.team.rank
         self._local_pieces: list[_HaloPiece] = []
-        self._rows_to_receive: dict[int, list[slice]] = {}
-        self._rows_to_send: dict[int, list[slice]] = {}
+        self._rows_to_receive: list[tuple[int, slice]] = []
+        self._rows_to_send: list[tuple[int, slice]] = []
         for piece in self._halo_pieces(own_rank):
             if piece.owner == own_rank:
                 self._local_pieces.append(piece)
             else:
-                self._rows_to_receive.setdefault(piece.owner, []).append(piece.target)
+                self._rows_to_receive.append((piece.owner, piece.target))
         for neighbour in self.slabs.ranks_within(self.halo):
             for piece in self._halo_pieces(neighbour):
                 if piece.owner == own_rank:
-                    self._rows_to_send.setdefault(neighbour, []).append(piece.source)
+                    self._rows_to_send.append((neighbour, piece.source))
 
     def _halo_pieces(self, rank: int) -> Iterator[_HaloPiece]:
         """Yields the pieces that make up the two halos of a rank."""
@@ -81,28 +81,15 @@ class RowSlab:
         return np.zeros((self.own.stop + self.halo, self.shape[1]), dtype)
 
     def fill_halos(self, *arrays: NDArray[Any]) -> None:
-        """Fills the halos of local arrays that have the same dtype, with one message to each neighbour.
-
-        This is collective.
-        """
+        """Fills the halos of local arrays. This is collective."""
         for array in arrays:
             for piece in self._local_pieces:
                 array[piece.target] = array[piece.source]
         if self._rows_to_receive or self._rows_to_send:
-            self._exchange(arrays)
-
-    def _exchange(self, arrays: Sequence[NDArray[Any]]) -> None:
-        outgoing = {rank: np.concatenate(_views(arrays, rows)) for rank, rows in self._rows_to_send.items()}
-        targets = {rank: _views(arrays, rows) for rank, rows in self._rows_to_receive.items()}
-        incoming = {
-            rank: np.empty((sum(map(len, views)), self.shape[1]), arrays[0].dtype) for rank, views in targets.items()
-        }
-        self.team.exchange(outgoing, incoming)
-        for rank, views in targets.items():
-            start = 0
-            for view in views:
-                view[...] = incoming[rank][start : start + len(view)]
-                start += len(view)
+            # Whole rows are contiguous, so they travel straight from one array to the other.
+            sends = [(rank, array[rows]) for array in arrays for rank, rows in self._rows_to_send]
+            receives = [(rank, array[rows]) for array in arrays for rank, rows in self._rows_to_receive]
+            self.team.wait(self.team.start_exchange(sends, receives))
 
     def sum(self, by_row: Floats) -> Floats:
         """Returns each column's sum over the rows of all ranks. This is collective.
@@ -117,8 +104,3 @@ class RowSlab:
         sums = np.empty(columns)
         round_superaccumulators(limbs, sums)
         return sums
-
-
-def _views(arrays: Sequence[NDArray[Any]], row_slices: list[slice]) -> list[NDArray[Any]]:
-    """Returns these rows of every array, in the order in which a message holds them."""
-    return [array[rows] for array in arrays for rows in row_slices]

@@ -10,7 +10,7 @@ import logging
 import pickle
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from twoscale_mpi.errors import InputError, RunError, disk_failure, this_host
 
 Result = TypeVar("Result")
+Message = tuple[int, NDArray[Any]]  # It holds the other rank, and the array to send or to fill.
 
 # MPI's counts are 32-bit, so a message of more bytes than this is sent in chunks.
 MAX_MESSAGE_BYTES = 2**30
@@ -188,19 +189,34 @@ class Team:
 
         The arrays must be contiguous, and an empty one causes no message.
         """
+        if self.rank in incoming:
+            incoming[self.rank][...] = outgoing[self.rank]
+        sends = [(rank, array) for rank, array in outgoing.items() if rank != self.rank]
+        receives = [(rank, array) for rank, array in incoming.items() if rank != self.rank]
+        self.wait(self.start_exchange(sends, receives, tag))
+
+    def start_exchange(self, sends: Sequence[Message], receives: Sequence[Message], tag: int = 0) -> list[Any]:
+        """Starts an `exchange` with other ranks only, and returns its requests for `wait`.
+
+        Two ranks may swap several messages, which both must list in the same order.
+        """
         requests = []
-        for rank, array in incoming.items():
-            if rank == self.rank:
-                array[...] = outgoing[rank]
-            else:
-                requests += [self._comm.Irecv(chunk, rank, tag) for chunk in _chunks(array)]
-        for rank, array in outgoing.items():
-            if rank != self.rank:
-                requests += [self._comm.Isend(chunk, rank, tag) for chunk in _chunks(array)]
-                if array.size:
-                    self.bytes_sent += array.nbytes
-                    self.messages_sent += 1
-        self.wait(requests)
+        for rank, array in receives:
+            for chunk in _chunks(array):
+                requests.append(self._comm.Irecv([chunk, self._mpi.BYTE], rank, tag))
+        for rank, array in sends:
+            for chunk in _chunks(array):
+                requests.append(self._comm.Isend([chunk, self._mpi.BYTE], rank, tag))
+                self.messages_sent += 1
+            self.bytes_sent += array.nbytes
+        return requests
+
+    def share_rows(self, rows: NDArray[Any], edges: Sequence[int]) -> None:
+        """Completes a small contiguous array on every rank. Rank r has filled `rows[edges[r] : edges[r + 1]]`."""
+        if self.size > 1:
+            byte_counts = np.diff(edges) * rows[0].nbytes
+            self.count_collective(int(byte_counts[self.rank]))
+            self._comm.Allgatherv(self._mpi.IN_PLACE, [rows, byte_counts, self._mpi.BYTE])
 
     def wait(self, requests: list[Any]) -> None:
         """Waits until these non-blocking sends and receives are complete. This is not collective."""

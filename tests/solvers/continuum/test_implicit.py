@@ -80,7 +80,7 @@ def test_the_smoothers_fused_sweeps_equal_separate_ones():
 
 @pytest.mark.parametrize(("shape", "rates"), SHAPES_AND_RATES)
 def test_interpolation_keeps_a_constant_and_restriction_is_its_transpose(shape, rates):
-    fine = multigrid._Level(RowSlab(Team(), shape, multigrid._HALO), rates)
+    fine = multigrid._Level(RowSlab(Team(), shape, multigrid._MIN_HALO), rates)
     transfer = multigrid._Transfer(fine)
     coarse = transfer.coarse
     coarse.z[...] = 1

@@ -26,7 +26,7 @@ from twoscale_mpi.parallel.rows import RowSlab
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.parallel.transforms import BlockedConvolution
-from twoscale_mpi.solvers.continuum import stencil
+from twoscale_mpi.solvers.continuum import stencil, time_skewing
 
 Filter = Callable[[Floats], Floats]  # It returns the factor by which to scale the modes of each wavenumber |k|.
 
@@ -99,6 +99,7 @@ class Field:
         self.convolution = convolution_class(team, shape)
         halo = 0 if self._is_1d else min(_MAX_STAGES_PER_PASS, row_count // team.size)
         self.slab = RowSlab(team, shape, halo, self.convolution.edges)
+        self._stages_per_skewed_pass = time_skewing.max_stages_per_skewed_pass(self.slab)
 
         self._drive_coefficients: list[Drive] = []
         self.set_model(model)
@@ -226,18 +227,39 @@ class Field:
         """
         self.rho_next.fill(0.0)
         self.drives_next[0].fill(0.0)
-        halo = self.slab.halo
-        stages_per_pass = len(stages) if self._is_1d else halo
-        for start in range(0, len(stages), stages_per_pass):
-            increments = (self.rho_next, self.drives_next[0])
-            if start > 0:
-                self.fill_halos(*increments)
-            batch = stages[start : start + stages_per_pass]
-            arrays = (self.rho, self.g, self.g_change, increments, self.ring_buffers)
-            if self._is_1d:
-                stencil.run_stages_1d(batch, self.rates, *arrays)
-            else:
-                stencil.run_stages_2d(batch, self.rates, halo, *arrays)
-            if len(batch) % 2:
-                self.rho_next, self.drives_next[0] = self.drives_next[0], self.rho_next
+        if self._is_1d:
+            stencil.run_stages_1d(stages, self.rates, self._stage_arrays())
+            self._swap_increments_after(stages)
+        elif self._stages_per_skewed_pass:
+            self._run_skewed_passes(stages)
+        else:
+            for start in range(0, len(stages), self.slab.halo):
+                if start > 0:
+                    self.fill_halos(self.rho_next, self.drives_next[0])
+                self._run_pass_with_halos(stages[start : start + self.slab.halo])
         return self.rho_next
+
+    def _stage_arrays(self) -> stencil.StageArrays:
+        increments = (self.rho_next, self.drives_next[0])
+        return stencil.StageArrays(self.rho, self.g, self.g_change, increments, self.ring_buffers)
+
+    def _swap_increments_after(self, stages: Floats) -> None:
+        if len(stages) % 2:
+            self.rho_next, self.drives_next[0] = self.drives_next[0], self.rho_next
+
+    def _run_pass_with_halos(self, stages: Floats) -> None:
+        """Runs stages on the own rows. Each uses up one row of the increments' halos, which must be up to date."""
+        first_row = self.slab.own.start - len(stages)
+        row_count = len(self.rho) - 2 * first_row
+        wavefront = stencil.Wavefront(first_row, direction=1, seam=row_count)
+        stencil.run_stages_2d(stages, self.rates, self._stage_arrays(), wavefront, 0, row_count)
+        self._swap_increments_after(stages)
+
+    def _run_skewed_passes(self, stages: Floats) -> None:
+        if len(stages) % 2:  # An odd stage runs first, because the increments' halos are then known to be 0.
+            self._run_pass_with_halos(stages[:1])
+            stages = stages[1:]
+        stages_per_pair = 2 * self._stages_per_skewed_pass
+        for start in range(0, len(stages), stages_per_pair):
+            pair = stages[start : start + stages_per_pair]
+            time_skewing.run_pair_of_passes(self.slab, pair, self.rates, self._stage_arrays())

@@ -14,9 +14,11 @@ keep only the last three rows of w, in a *ring buffer* that holds row i at index
 is at index j + 1, between copies of the row's last and first cell.
 """
 
+from typing import NamedTuple
+
 from twoscale_mpi.numerics.arrays import Floats, Singles
 from twoscale_mpi.numerics.elementary import fma
-from twoscale_mpi.numerics.jit import helper, kernel
+from twoscale_mpi.numerics.jit import helper, kernel, pinned
 from twoscale_mpi.numerics.sums import pairwise_sum
 
 # These are the Laplacian's weights across the rows and along them: D0 / dx^2 and D0 / dy^2. In 1D the first is 0.
@@ -25,6 +27,24 @@ Rates = tuple[float, float]
 # These are the columns of a table of stages.
 COEFFICIENTS_PER_STAGE = 5
 MU, NU, MU_TILDE_DT, STAGE_TIME, START_WEIGHT = range(COEFFICIENTS_PER_STAGE)
+
+
+class StageArrays(NamedTuple):
+    """What the stages read and write. An odd number of stages leaves the two increments swapped."""
+
+    rho: Floats
+    g: Floats
+    g_change: Floats
+    increments: tuple[Floats, Floats]  # These are the latest increment and the previous one.
+    ring_buffers: Floats
+
+
+class Wavefront(NamedTuple):
+    """The course of a pass over the rows. *Position* p is the row first_row + direction * p."""
+
+    first_row: int
+    direction: int
+    seam: int  # The row at position seam + r has taken r stages already, on another rank; see `time_skewing`.
 
 
 @helper
@@ -87,49 +107,42 @@ def _increment_rows(increments: tuple[Floats, Floats], stage_index: int, i: int)
     return first[i], second[i]
 
 
+@pinned
 @kernel
 def run_stages_2d(
-    stages: Floats,
-    rates: Rates,
-    halo: int,
-    rho: Floats,
-    g: Floats,
-    g_change: Floats,
-    increments: tuple[Floats, Floats],
-    ring_buffers: Floats,
+    stages: Floats, rates: Rates, arrays: StageArrays, wavefront: Wavefront, first_front: int, stop_front: int
 ) -> None:
-    """Runs up to `halo` stages in one pass over memory, by wavefront temporal blocking.
+    """Runs several stages in one pass over memory, by wavefront temporal blocking, for a range of the front's positions.
 
-    Each stage trails the one before it by a row, uses up one halo row at each end, and has a ring buffer of its own.
-    `increments` holds the latest increment and the previous one. An odd number of stages leaves them swapped.
+    Each stage trails the one before it by a row, starts a row later, and has a ring buffer of its own.
     """
-    first_row = halo - len(stages)
-    for front in range(first_row, len(rho) - first_row):
-        _fill_w(stages[0], rho[front], g[front], g_change[front], increments[0][front], ring_buffers[0, front % 3])
+    rho, g, g_change, increments, ring_buffers = arrays
+    first_row, direction, seam = wavefront
+    for front in range(first_front, stop_front):
+        if front <= seam + 1:
+            i = first_row + direction * front
+            _fill_w(stages[0], rho[i], g[i], g_change[i], increments[0][i], ring_buffers[0, front % 3])
         # A stage can start once it has three rows of w, which is two rows after the stage before it started.
-        started_stages = min(len(stages), (front - first_row) // 2)
-        for k in range(started_stages):
-            i = front - k - 1
+        for k in range(min(len(stages), front // 2)):
+            position = front - k - 1
+            stages_taken = position - seam
+            if stages_taken > k + 2:  # No later stage needs this row.
+                continue
+            i = first_row + direction * position
             increment, previous = _increment_rows(increments, k, i)
-            w_below = ring_buffers[k, (i + 2) % 3]
-            w_above = ring_buffers[k, (i + 1) % 3]
-            _advance_row(stages[k], rates, w_below, ring_buffers[k, i % 3], w_above, increment, previous)
+            if stages_taken <= k:
+                w_behind = ring_buffers[k, (position + 2) % 3]
+                w_ahead = ring_buffers[k, (position + 1) % 3]
+                _advance_row(stages[k], rates, w_behind, ring_buffers[k, position % 3], w_ahead, increment, previous)
             if k + 1 < len(stages):
                 new_increment = previous
-                _fill_w(stages[k + 1], rho[i], g[i], g_change[i], new_increment, ring_buffers[k + 1, i % 3])
+                _fill_w(stages[k + 1], rho[i], g[i], g_change[i], new_increment, ring_buffers[k + 1, position % 3])
 
 
 @kernel
-def run_stages_1d(
-    stages: Floats,
-    rates: Rates,
-    rho: Floats,
-    g: Floats,
-    g_change: Floats,
-    increments: tuple[Floats, Floats],
-    ring_buffers: Floats,
-) -> None:
-    """Runs any number of stages on a single row. The arguments are those of `run_stages_2d`."""
+def run_stages_1d(stages: Floats, rates: Rates, arrays: StageArrays) -> None:
+    """Runs any number of stages on a single row."""
+    rho, g, g_change, increments, ring_buffers = arrays
     w = ring_buffers[0, 0]
     for k in range(len(stages)):
         increment, previous = _increment_rows(increments, k, 0)

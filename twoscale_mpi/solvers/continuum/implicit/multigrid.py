@@ -13,7 +13,9 @@ source. On the way up, each level adds the interpolated solution of the coarser 
 - The screening spans many decades, but a strongly screened cell can absorb no more than diffusion brings to it. So the
   screening is saturated before it is restricted.
 
-The rows of a large level are shared among the ranks. The results have the same bits on any number of ranks.
+The rows of a large level are shared among the ranks, and every rank holds the whole of a small one (agglomeration). A
+shared level is solved for a few rows beyond the rank's own, its *overlap*, so that the way up needs no messages. The
+results have the same bits on any number of ranks.
 """
 
 import math
@@ -28,12 +30,13 @@ from twoscale_mpi.solvers.continuum.implicit.multigrid_kernels import AxisTransf
 
 _SWEEPS = 2  # The smoother makes this many sweeps on the way down, and again on the way up.
 # The first sweep from 0 needs no halo row. Each other sweep needs one, the residual one, and the restriction two.
-_HALO = _SWEEPS + 2
+_MIN_HALO = _SWEEPS + 2
 _MAX_EIGENVALUE_RATIO = 6  # The smoother's interval is no wider than this, so that it damps all of it well.
 # The screening saturates at this multiple of the Laplacian's diagonal. At 0.25 the cycle overshoots, and at 4 it takes
 # twice as long to converge.
 _SATURATION = 0.6
-_MAX_REPLICATED_CELLS = 4096  # Every rank holds the whole of a level this small, which saves its messages.
+_MAX_REPLICATED_CELLS = 16384  # Every rank holds the whole of a level this small, which saves its messages.
+_MAX_CELLS_OF_LAST_LEVEL = 4096  # The last level must be replicated, or the ranks could disagree on which it is.
 _FINE_CELLS_PER_RESTRICTION = 4  # At most this many fine cells along an axis interpolate from one coarse cell.
 
 
@@ -43,10 +46,11 @@ class _Level:
     Attributes:
         rates: The Laplacian's weights across the rows and along them.
         diagonal: The diagonal of -Laplacian. It is 0 on a level whose cells are not coupled, which is the last.
-        smoothed_rows: The own rows, and the halo rows that the sweeps on the way up need.
+        reach: The number of halo rows at each end that the sweeps on the way up need.
+        smoothed_rows: The own rows, and those halo rows.
     """
 
-    def __init__(self, slab: RowSlab, rates: tuple[float, float]) -> None:
+    def __init__(self, slab: RowSlab, rates: tuple[float, float], overlap: int = 0) -> None:
         self.slab = slab
         row_count, row_length = slab.shape
         # Along an axis of one cell, that cell is its own neighbour, and nothing diffuses.
@@ -60,7 +64,8 @@ class _Level:
         self.z = slab.new_array(np.float32)
         self.residual = slab.new_array(np.float32)
         self.ring_buffers = np.zeros((_SWEEPS + 1, 3, row_length + 2), np.float32)
-        self.smoothed_rows = slice(_HALO - _SWEEPS, slab.own.stop + _SWEEPS)
+        self.reach = overlap + _SWEEPS
+        self.smoothed_rows = slice(slab.own.start - self.reach, slab.own.stop + self.reach)
 
     def presmooth(self) -> None:
         """Smooths from z = 0, and computes the residual."""
@@ -75,12 +80,9 @@ class _Level:
         )
 
     def is_solved_by_smoothing(self) -> bool:
-        """Returns whether the screening is everywhere so strong that no coarser level is needed.
-
-        It is False for a level that the ranks may share, because they could disagree.
-        """
-        is_replicated = math.prod(self.slab.shape) <= _MAX_REPLICATED_CELLS
-        return is_replicated and self.screening.min() > self.diagonal / 2
+        """Returns whether the level is small, and its screening everywhere so strong that it needs no coarser one."""
+        is_small = math.prod(self.slab.shape) <= _MAX_CELLS_OF_LAST_LEVEL
+        return is_small and self.screening.min() > self.diagonal / 2
 
 
 def _chebyshev_roots(rate_across: float, rate_along: float) -> Singles:
@@ -108,20 +110,26 @@ class _Transfer:
         coarse_nx, coarse_ny = coarse_shape
         # A coarse row is computed by the rank that owns the fine row at its centre.
         coarse_edges = [(2 * edge * coarse_nx + nx - 1) // (2 * nx) for edge in slab.edges]
+        self._coarse_edges = coarse_edges
         self._gathers_coarse_level = team.size > 1 and coarse_nx * coarse_ny <= _MAX_REPLICATED_CELLS
-        if self._gathers_coarse_level:
-            coarse_slab = RowSlab(Team(), coarse_shape, _HALO)
+        self._shares_coarse_level = team.size > 1 and not self._gathers_coarse_level
+        rows_needed = _halo_rows_to_interpolate(fine, coarse_edges)
+        if self._shares_coarse_level:
+            overlap = rows_needed
+            # Each sweep on the way up uses up a row, and so does each but the first on the way down.
+            coarse_slab = RowSlab(team, coarse_shape, max(overlap + 2 * _SWEEPS - 1, _MIN_HALO), coarse_edges)
         else:
-            coarse_slab = RowSlab(team, coarse_shape, _HALO, coarse_edges)
+            overlap = 0
+            coarse_slab = RowSlab(Team(), coarse_shape, max(rows_needed, _MIN_HALO))
         # Since the restriction sums, the Laplacian's weights change only with the cells' aspect ratio.
         stretch = (nx / coarse_nx) / (ny / coarse_ny)
         rate_across, rate_along = fine.rates
         self.fine = fine
-        self.coarse = _Level(coarse_slab, (float(rate_across) / stretch, float(rate_along) * stretch))
+        self.coarse = _Level(coarse_slab, (float(rate_across) / stretch, float(rate_along) * stretch), overlap)
 
         # These are the numbers, in the whole grid, of the first row in each level's arrays.
-        fine_origin = slab.start - _HALO
-        coarse_origin = coarse_slab.start - _HALO
+        fine_origin = slab.start - slab.halo
+        coarse_origin = coarse_slab.start - coarse_slab.halo
 
         start, stop = coarse_edges[team.rank], coarse_edges[team.rank + 1]
         self._restricted_rows = slice(start - coarse_origin, stop - coarse_origin)
@@ -130,15 +138,14 @@ class _Transfer:
         cells, weights = _restriction_weights(np.arange(coarse_ny), ny, coarse_ny)
         self._restriction_along = _axis_transfer(cells % ny, weights)
 
-        rows, weights = _interpolation_weights(np.arange(slab.start - _SWEEPS, slab.stop + _SWEEPS), nx, coarse_nx)
+        smoothed_rows = np.arange(slab.start - fine.reach, slab.stop + fine.reach)
+        rows, weights = _interpolation_weights(smoothed_rows, nx, coarse_nx)
         self._interpolation_across = _axis_transfer(rows - coarse_origin, weights)
         cells, weights = _interpolation_weights(np.arange(ny), ny, coarse_ny)
         self._interpolation_along = _axis_transfer(cells % coarse_ny, weights)
 
     def restrict(self, fine_values: Singles, coarse_values: Singles) -> None:
         """Fills an array of the coarse level, with its halos, from one of the fine level."""
-        if self._gathers_coarse_level:
-            coarse_values.fill(0.0)
         kernels.restrict(
             self._restriction_across,
             self._restriction_along,
@@ -146,14 +153,15 @@ class _Transfer:
             coarse_values[self._restricted_rows],
             self.fine.ring_buffers[0, 0],
         )
-        if self._gathers_coarse_level:  # Each row is 0 on all ranks but one, so this sum is exact.
-            coarse_values[...] = self.fine.slab.team.sum(coarse_values)
+        if self._gathers_coarse_level:
+            self.fine.slab.team.share_rows(coarse_values[self.coarse.slab.own], self._coarse_edges)
         self.coarse.slab.fill_halos(coarse_values)
 
     def add_coarse_correction(self) -> None:
         """Interpolates the coarse level's z, and adds it to the fine level's."""
         fine = self.fine
-        self.coarse.slab.fill_halos(self.coarse.z)
+        if not self._shares_coarse_level:  # A shared level has its overlap instead.
+            self.coarse.slab.fill_halos(self.coarse.z)
         kernels.add_interpolated(
             self._interpolation_across,
             self._interpolation_along,
@@ -170,7 +178,7 @@ class Multigrid:
     """
 
     def __init__(self, slab: RowSlab, rates: tuple[float, float]) -> None:
-        self._finest = _Level(RowSlab(slab.team, slab.shape, _HALO, slab.edges), rates)
+        self._finest = _Level(RowSlab(slab.team, slab.shape, _MIN_HALO, slab.edges), rates)
         own = self._finest.slab.own
         self.screening = self._finest.screening[own]
         self.source = self._finest.source[own]
@@ -216,6 +224,15 @@ def _coarse_shape(fine: _Level) -> tuple[int, int]:
         for rate, cells in zip(fine.rates, fine.slab.shape, strict=True)
     )
     return coarse_nx, coarse_ny
+
+
+def _halo_rows_to_interpolate(fine: _Level, coarse_edges: list[int]) -> int:
+    """Returns how far beyond its own coarse rows any rank reads, to correct the fine rows that it smooths."""
+    edges = np.array(fine.slab.edges)
+    nx, coarse_nx = fine.slab.shape[0], coarse_edges[-1]
+    (first_rows, _), _ = _interpolation_weights(edges[:-1] - fine.reach, nx, coarse_nx)
+    (_, last_rows), _ = _interpolation_weights(edges[1:] - 1 + fine.reach, nx, coarse_nx)
+    return int(max(np.max(coarse_edges[:-1] - first_rows), np.max(last_rows + 1 - coarse_edges[1:])))
 
 
 # The next two functions measure an axis in units of 1 / (2 fine_count coarse_count) of its length. The centre of fine

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twoscale_mpi.numerics.arrays import Indices, Singles
-from twoscale_mpi.numerics.jit import helper, kernel, signed
+from twoscale_mpi.numerics.jit import helper, kernel, pinned, signed
 from twoscale_mpi.solvers.continuum.stencil import fill_padding, second_difference
 
 Rates = tuple[np.float32, np.float32]  # These are the Laplacian's weights across the rows and along them.
@@ -67,6 +67,7 @@ def _copy_row(values: Singles, out: Singles) -> None:
         out[j] = values[j]
 
 
+@pinned
 @kernel
 def smooth_from_zero(
     rates: Rates,
@@ -103,6 +104,7 @@ def smooth_from_zero(
             _residual_row(rates, screening[i], source[i], _rows_around(ring_buffers[last_sweep], i), residual[i])
 
 
+@pinned
 @kernel
 def smooth(
     rates: Rates, roots: Singles, screening: Singles, source: Singles, z: Singles, ring_buffers: Singles
@@ -125,6 +127,7 @@ def smooth(
             _copy_row(ring_buffers[sweeps, i % 3, 1:], z[i])
 
 
+@pinned
 @kernel
 def restrict(across: AxisTransfer, along: AxisTransfer, fine: Singles, coarse: Singles, scratch_row: Singles) -> None:
     """Fills each coarse row by combining four fine rows into one, and then four of its cells into each coarse cell."""
@@ -148,6 +151,7 @@ def restrict(across: AxisTransfer, along: AxisTransfer, fine: Singles, coarse: S
             out[j] = left_pair + right_pair
 
 
+@pinned
 @kernel
 def add_interpolated(
     across: AxisTransfer, along: AxisTransfer, coarse: Singles, fine: Singles, scratch_rows: Singles
