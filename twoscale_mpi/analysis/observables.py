@@ -60,7 +60,7 @@ def observe(team: Team, case: Case, snapshot: Snapshot, initial_state: StateFile
         if definition.only in (None, case.kind) and definition.is_wanted(case):
             value = definition.measure(state)
             record[name] = None if value is None else float(value)
-    return record | record_of_shells(state.shells, state.frame)
+    return record | record_of_shells(state.shells, state.outline)
 
 
 def _mean_count(state: ObservedState, column: str) -> float:
@@ -118,15 +118,15 @@ def msd(state: ObservedState) -> float | None:
     """Returns the mean squared displacement since t = 0, or None if the first frame has been deleted."""
     if state.initial_state is None:
         return 0.0 if state.snapshot.time == 0 else None
-    positions = state.positions_or_density
-    images = state.rows("images")
-    first_own_row, _ = state.snapshot.block
     sum_of_squares = 0.0
-    for first_row, initial_positions in state.initial_state.read_block(state.team, "positions", state.snapshot.block):
-        start = first_row - first_own_row
-        rows = slice(start, start + len(initial_positions))
-        displacements = positions[rows] - initial_positions + images[rows] * state.case.domain.box
-        sum_of_squares += float(np.square(displacements).sum())
+    for batch, positions in state.position_batches():
+        images = batch.columns["images"].rows()
+        first_own_row, _ = batch.block
+        for first_row, initial_positions in state.initial_state.read_block(state.team, "positions", batch.block):
+            start = first_row - first_own_row
+            rows = slice(start, start + len(initial_positions))
+            displacements = positions[rows] - initial_positions + images[rows] * state.case.domain.box
+            sum_of_squares += float(np.square(displacements).sum())
     return float(state.team.sum(sum_of_squares)) / state.case.population
 
 

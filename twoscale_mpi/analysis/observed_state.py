@@ -4,6 +4,7 @@ A state is a few named arrays, its *columns*. A *row* of them is one particle, o
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from twoscale_mpi.case.schedule import is_very_long_run
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.solvers.protocol import Snapshot
+from twoscale_mpi.solvers.protocol import Batch, Snapshot
 from twoscale_mpi.state.distributed import DistributedFrame
 from twoscale_mpi.state.source import row_ranges
 from twoscale_mpi.storage.state_file import StateFile
@@ -71,23 +72,45 @@ class ObservedState:
     @cached_property
     def frame(self) -> DistributedFrame:
         """The positions or the density as a frame, of which each rank can read only its own rows."""
+        return self._frame_of(self.snapshot.block, self.positions_or_density)
+
+    def _frame_of(self, block: tuple[int, int], rows: Floats) -> DistributedFrame:
         column = self.case.kind.column
-        first_row, _ = self.snapshot.block
-        source = _OwnRowsSource(column, self.snapshot.columns[column].shape, first_row, self.positions_or_density)
+        first_row, _ = block
+        source = _OwnRowsSource(column, self.snapshot.columns[column].shape, first_row, rows)
         frame = DistributedFrame(source, self.case.domain.geometry, self.case.model.R_s)
-        return frame.shared_among(self.team, self.team.gather_block_edges(self.snapshot.block))
+        return frame.shared_among(self.team, self.team.gather_block_edges(block))
+
+    @cached_property
+    def outline(self) -> DistributedFrame:
+        """A frame with the state's domain and size, whose rows cannot be read."""
+        return self._frame_of(self.snapshot.block, np.empty(0))
+
+    def position_batches(self) -> Iterator[tuple[Batch, Floats]]:
+        """Yields the particles in batches, each with this rank's positions. A small state is a single batch."""
+        if self.snapshot.batches is None:
+            yield Batch(self.snapshot.block, self.snapshot.columns), self.positions_or_density
+            return
+        for batch in self.snapshot.batches():
+            yield batch, batch.columns["positions"].rows()
 
     @cached_property
     def _shared_points(self) -> SlabPoints | None:
         """The particles in a cell list. It is large, so it is kept only if the clusters need it as well as S(k)."""
-        if self.frame.has_particles and records_clusters(self.case):
+        if self.case.kind.is_discrete and records_clusters(self.case):
             return SlabPoints(self.frame)
         return None
 
     @cached_property
     def shells(self) -> Shells:
         """The structure factor S(k), averaged over shells of wavevectors that have about the same length."""
-        return measure_shells(modes_of_frame(self.frame), self.frame, self._shared_points)
+        modes = modes_of_frame(self.outline)
+        if not self.case.kind.is_discrete:
+            return measure_shells(modes, self.frame)
+        if self._shared_points:
+            return measure_shells(modes, self.outline, [self._shared_points])
+        frames = (self._frame_of(batch.block, positions) for batch, positions in self.position_batches())
+        return measure_shells(modes, self.outline, map(SlabPoints, frames))
 
     @cached_property
     def cluster_statistics(self) -> ClusterStatistics:

@@ -15,7 +15,7 @@ for the state at some time without changing that path. A solver serves a look by
 last state that the look has not affected, goes on to the time of the look, and later rolls back to the copy.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from logging import Logger
 from typing import Any, NamedTuple, Protocol
@@ -46,6 +46,13 @@ class Column(NamedTuple):
     is_derived: bool = False
 
 
+class Batch(NamedTuple):
+    """Some consecutive rows of a state, divided among the ranks. A column's `rows` returns those in `block`."""
+
+    block: tuple[int, int]
+    columns: Mapping[str, Column]
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """A view of a solver's present state, which is valid until the solver advances.
@@ -53,6 +60,8 @@ class Snapshot:
     Attributes:
         block: The start and stop of this rank's rows. Blocks follow the order of the ranks, and may be empty.
         notes: Whatever else the solver needs to resume exactly, as values that JSON can hold.
+        batches: For a large state of particles, a function that yields all rows in a few batches. Reading one batch at
+            a time saves memory.
     """
 
     time: float
@@ -60,6 +69,7 @@ class Snapshot:
     block: tuple[int, int]
     columns: Mapping[str, Column]
     notes: dict[str, Any] = field(default_factory=dict)
+    batches: Callable[[], Iterator[Batch]] | None = None
 
 
 class Plan(NamedTuple):

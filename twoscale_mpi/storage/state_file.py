@@ -114,7 +114,7 @@ class StateFile:
         shape = self.shapes[column]
         block_start, _ = block
         edges = team.gather_block_edges(block)
-        for start, stop in row_ranges(shape, 0, shape[0]):
+        for start, stop in row_ranges(shape, edges[0], edges[-1]):
             rows = np.empty((0, *shape[1:]), self._dtypes[column])
             rows_per_rank = np.zeros(team.size, int)
             with team.together():

@@ -9,6 +9,7 @@ Simulation Using Particles (1988). That page counts a spline's order by its degr
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -24,17 +25,19 @@ SPLINE_ORDER = 6
 _SPLINE_OFFSET = SPLINE_ORDER / 2 - 1
 
 
-def assign_to_mesh(points: SlabPoints, mesh_shape: tuple[int, ...], start_row: int, stop_row: int) -> Floats:
+def assign_to_mesh(batches: Iterable[SlabPoints], mesh_shape: tuple[int, ...], start_row: int, stop_row: int) -> Floats:
     """Returns a range of the mesh's rows, with the particles of all ranks spread on them. This is collective."""
-    cells_per_x = mesh_shape[0] / points.box[0]
-    cells_per_y = mesh_shape[-1] / points.box[-1]
     _, ny = pad_to_2d(mesh_shape, 1)
     is_2d = len(mesh_shape) == 2
     mesh = np.zeros((stop_row - start_row, ny))
-    # This range holds every particle whose spline reaches the rows, and has one more row on each side for round-off.
-    ghosts = points.ghosts_between((start_row - SPLINE_ORDER) / cells_per_x, (stop_row + 1) / cells_per_x)
-    for positions in (points.cell_list.points, ghosts):
-        _add_splines(positions, cells_per_x, cells_per_y, is_2d, start_row, mesh)
+    for points in batches:
+        cells_per_x = mesh_shape[0] / points.box[0]
+        cells_per_y = mesh_shape[-1] / points.box[-1]
+        # This range holds every particle whose spline reaches the rows, and a row more on each side for round-off.
+        ghosts = points.ghosts_between((start_row - SPLINE_ORDER) / cells_per_x, (stop_row + 1) / cells_per_x)
+        _add_splines(points.cell_list.points, cells_per_x, cells_per_y, is_2d, start_row, mesh)
+        _add_splines(ghosts, cells_per_x, cells_per_y, is_2d, start_row, mesh)
+        del points  # This frees its memory for the next batch.
     return mesh
 
 

@@ -171,7 +171,7 @@ def measure_structure(
     if modes.is_truncated:
         last_k = modes.shell_width * modes.last_shell
         embedded.team.log.warning("this box is large and nearly empty, so to save memory S(k) ends at k = %.3g", last_k)
-    return structure_from_shells(measure_shells(modes, embedded, points))
+    return structure_from_shells(measure_shells(modes, embedded, [points] if points else None))
 
 
 def average(structures: Sequence[Structure]) -> Structure:

@@ -34,10 +34,10 @@ from twoscale_mpi.state.distributed import DistributedFrame
 _BYTES_PER_CELL = 16  # This allows for the mesh and its transform.
 
 
-def measure_shells(modes: Modes, embedded: DistributedFrame, points: SlabPoints | None = None) -> Shells:
+def measure_shells(modes: Modes, embedded: DistributedFrame, points: Iterable[SlabPoints] | None = None) -> Shells:
     """Returns the means over each shell. This is collective.
 
-    If the frame's particles have been sorted already, `points` saves sorting them again.
+    `points` may give the frame's particles already sorted, in one batch or in several. The frame is then not read.
     """
     team = embedded.team
     check_memory(_BYTES_PER_CELL * math.prod(modes.mesh_shape) + BYTES_PER_PARTICLE * embedded.particle_count, team)
@@ -64,7 +64,7 @@ def measure_shells(modes: Modes, embedded: DistributedFrame, points: SlabPoints 
     return Shells(modes.shell_width, modes.counts, power, amplitude, k_weighted, embedded.has_particles)
 
 
-def _transform_half_axis(modes: Modes, embedded: DistributedFrame, points: SlabPoints | None) -> NDArray[Any]:
+def _transform_half_axis(modes: Modes, embedded: DistributedFrame, points: Iterable[SlabPoints] | None) -> NDArray[Any]:
     """Returns this rank's `Team.block` of the half axis, indexed [mode number, x]. In 1D the second index is only 0."""
     team = embedded.team
     nx = modes.mesh_shape[0]
@@ -72,7 +72,7 @@ def _transform_half_axis(modes: Modes, embedded: DistributedFrame, points: SlabP
     start_row, stop_row = row_edges[team.rank : team.rank + 2]
     chunks: Iterable[Floats]
     if embedded.has_particles:
-        chunks = [assign_to_mesh(points or SlabPoints(embedded), modes.mesh_shape, start_row, stop_row)]
+        chunks = [assign_to_mesh(points or [SlabPoints(embedded)], modes.mesh_shape, start_row, stop_row)]
     else:
         chunks = (density for _, density in embedded.chunks("density"))
 

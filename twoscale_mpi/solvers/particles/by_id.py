@@ -5,7 +5,8 @@ single all-to-all exchange for each column.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,30 +16,59 @@ from twoscale_mpi.case.schema import Case
 from twoscale_mpi.numerics.arrays import Counts, Ids
 from twoscale_mpi.numerics.jit import kernel, unsigned
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.solvers.protocol import Column
+from twoscale_mpi.solvers.protocol import Batch, Column, Snapshot
+
+# It returns the values of this rank's particles in one column of a `ParticleArrays`.
+ColumnReader = Callable[[str], NDArray[Any]]
+
+_MIN_PARTICLES_PER_RANK_FOR_BATCHES = 2**21
+_BATCHES = 8
 
 
 class _Routing(NamedTuple):
-    """Where each particle's row goes. It is worked out once for a state, and serves all its columns."""
+    """Where each particle's row goes. It is the same for all columns of a state."""
 
     send_rows: Counts  # This is each owned particle's row in the send buffer, which is sorted by destination.
     send_counts: Ids  # This is the number of rows that go to each rank.
     block_rows: Counts  # This is each received particle's row in this rank's block.
 
 
-def rows_by_id(
-    case: Case, team: Team, owned: Callable[[str], NDArray[Any]]
-) -> tuple[tuple[int, int], dict[str, Column]]:
-    """Returns this rank's block of ids and the columns of a snapshot, whose rows are fetched only when asked for.
-
-    `owned` returns the values of this rank's particles in one column of a `ParticleArrays`.
-    """
+def snapshot_by_id(
+    case: Case, team: Team, owned: ColumnReader, time: float, step: int, notes: dict[str, Any]
+) -> Snapshot:
+    """Returns a snapshot whose rows are fetched only when asked for."""
     particle_count = int(case.population)
+
+    def batches() -> Iterator[Batch]:
+        edges = [particle_count * n // _BATCHES for n in range(_BATCHES + 1)]
+        for first_id, stop_id in itertools.pairwise(edges):
+            yield _batch(case, team, owned, first_id, stop_id)
+
+    is_large = particle_count >= _MIN_PARTICLES_PER_RANK_FOR_BATCHES * team.size
+    columns = _columns(case, team, owned, particle_count)
+    return Snapshot(time, step, team.block(particle_count), columns, notes, batches if is_large else None)
+
+
+def _batch(case: Case, team: Team, owned: ColumnReader, first_id: int, stop_id: int) -> Batch:
+    rows = np.flatnonzero((owned("ids") >= first_id) & (owned("ids") < stop_id))
+
+    def owned_in_batch(name: str) -> NDArray[Any]:
+        values: NDArray[Any] = owned(name)[rows]
+        return values - first_id if name == "ids" else values
+
+    start, stop = team.block(stop_id - first_id)
+    return Batch((first_id + start, first_id + stop), _columns(case, team, owned_in_batch, stop_id - first_id))
+
+
+def _columns(case: Case, team: Team, owned: ColumnReader, particle_count: int) -> dict[str, Column]:
+    """Returns the columns of particles whose ids run from 0 up to `particle_count`."""
     dim = case.domain.dim
 
-    @functools.cache
     def routing() -> _Routing:
         return _plan_routing(team, np.ascontiguousarray(owned("ids")), particle_count)
+
+    if team.size > 1:  # On one rank the routing is too cheap to be worth the memory of keeping it.
+        routing = functools.cache(routing)
 
     def reordered(names: tuple[str, ...], dtype: str) -> NDArray[Any]:
         """Returns this rank's block of one or two columns, side by side."""
@@ -57,14 +87,13 @@ def rows_by_id(
 
     vector_shape = (particle_count, dim)
     scalar_shape = (particle_count,)
-    columns = {
+    return {
         "positions": Column(vector_shape, "f8", lambda: reordered(("x", "y")[:dim], "f8")),
         "images": Column(vector_shape, "i4", lambda: reordered(("image_x", "image_y")[:dim], "i4")),
         "n_short": Column(scalar_shape, "i4", lambda: neighbour_counts("n_short"), is_derived=True),
         "n_long": Column(scalar_shape, "i4", lambda: neighbour_counts("n_long"), is_derived=True),
         "mobility": Column(scalar_shape, "f8", lambda: reordered(("mobility",), "f8").reshape(-1), is_derived=True),
     }
-    return team.block(particle_count), columns
 
 
 def _plan_routing(team: Team, ids: Ids, particle_count: int) -> _Routing:

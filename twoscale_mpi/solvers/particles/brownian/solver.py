@@ -27,14 +27,14 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.solvers.particles import common
 from twoscale_mpi.solvers.particles.brownian.euler_maruyama import StepParameters, move
-from twoscale_mpi.solvers.particles.by_id import rows_by_id
+from twoscale_mpi.solvers.particles.by_id import snapshot_by_id
 from twoscale_mpi.solvers.particles.initial import initial_particles
 from twoscale_mpi.solvers.particles.neighbours.system import ParticleSystem
 from twoscale_mpi.solvers.protocol import Plan, Snapshot
 from twoscale_mpi.state.source import Source
 
 # These estimate a rank's peak memory with its output. A Verlet list is built only if there is memory to spare.
-_BYTES_PER_PARTICLE = 110
+_BYTES_PER_PARTICLE = 90
 _BYTES_PER_GHOST = 100
 # A step across more boxes than this means that g has diverged, and would soon overflow the int32 images.
 _MAX_BOXES_PER_STEP = 1e6
@@ -107,8 +107,8 @@ class BrownianSolver:
             self.system.rebuild(self._parameters.variance, must_review=True)  # The skins suit the old mobilities.
 
     def snapshot(self, before_detour: bool = False) -> Snapshot:
-        block, columns = rows_by_id(self._case, self._team, self.system.owned)
-        return Snapshot(self.clock.time, self.step, block, columns)
+        self.system.free_cell_list()  # The output needs its memory.
+        return snapshot_by_id(self._case, self._team, self.system.owned, self.clock.time, self.step, notes={})
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self.system.owned("ids"))

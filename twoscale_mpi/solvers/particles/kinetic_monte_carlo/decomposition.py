@@ -22,7 +22,8 @@ from twoscale_mpi.solvers.particles.neighbours.cell_list import ROUND_OFF_MARGIN
 from twoscale_mpi.solvers.particles.neighbours.tiles import count_neighbours, make_scratch
 from twoscale_mpi.solvers.particles.particle_arrays import STATE, ParticleArrays
 
-_IMBALANCE_TOLERANCE = 0.1  # A smaller gain is unlikely to repay the cost of building every cell list again.
+# A smaller gain is unlikely to last, or to repay the cost of building every cell list again.
+_IMBALANCE_TOLERANCE = 0.25
 # The load to balance is mostly the jumps. This share of it is the number of particles, to even out the memory too.
 _LOAD_SHARE_OF_PARTICLES = 0.2
 

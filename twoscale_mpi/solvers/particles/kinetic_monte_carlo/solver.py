@@ -26,7 +26,7 @@ from twoscale_mpi.numerics.noise import MAX_NORMAL
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.solvers.particles import common
-from twoscale_mpi.solvers.particles.by_id import rows_by_id
+from twoscale_mpi.solvers.particles.by_id import snapshot_by_id
 from twoscale_mpi.solvers.particles.initial import initial_particles
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import cell_grid_for
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.decomposition import Decomposition
@@ -307,8 +307,7 @@ class JumpSolver:
         notes = state.windows.as_notes() | {"model": self._model_notes()} | state.clock.as_notes()
         if state.windows.waiting:
             notes["waiting_particles"] = state.subdomain.gather_waiting()
-        block, columns = rows_by_id(self._case, self._team, read_owned)
-        return Snapshot(state.clock.time, state.step, block, columns, notes)
+        return snapshot_by_id(self._case, self._team, read_owned, state.clock.time, state.step, notes)
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self._subdomain.read_owned("id"))

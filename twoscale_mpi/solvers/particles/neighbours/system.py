@@ -158,6 +158,10 @@ class ParticleSystem:
         self._exchange.finish(self.unlisted)
         self._timers.lap("halo")
 
+    def free_cell_list(self) -> None:
+        """Frees the cell list's arrays until the next count, which has to fill them anew anyway."""
+        self._cell_builder = CellListBuilder(self._cell_builder.cells.layout)
+
     def wait_for_sends(self) -> None:
         """Waits until no message of this rank is under way."""
         if self._exchange:
@@ -205,7 +209,7 @@ class ParticleSystem:
             self._lay_out_cells()
             self._cell_builder.build(particles.owned("x"), particles.owned("y"))
             order = self._cell_builder.sorted_particles(particles.size)
-            self._lay_out_cells()  # This frees the entries, which are out of date once the particles have been sorted.
+            self.free_cell_list()
             particles.keep(order)
             self._steps_to_check = _STEPS_BETWEEN_REBUILDS
         self._timers.lap("regroup")
