@@ -98,14 +98,19 @@ def _ours(screening: np.ndarray, source: np.ndarray) -> tuple[float, float]:
     multigrid, gmres, system = Multigrid(slab, (1.0, 1.0)), Gmres(slab, 20), sparse_peers.matrix(screening)
     gmres.weights[...], single = 1.0, system.astype(np.float32)
 
+    is_screening_new = True
+
     def cycled(vector: Singles) -> Singles:
+        nonlocal is_screening_new
         multigrid.source[...] = vector
-        multigrid.cycle()
+        multigrid.cycle(is_screening_new)
+        is_screening_new = False
         return multigrid.z.ravel()
 
     def solve(_: object, given: np.ndarray) -> Singles:
+        nonlocal is_screening_new
         multigrid.screening[...], gmres.source.flat = screening, given
-        multigrid.prepare()
+        is_screening_new = True
         found, _ = gmres.solve(lambda z, out: np.copyto(out.reshape(-1), single @ cycled(z)), sparse_peers.REDUCTION)
         return cycled(found)
 

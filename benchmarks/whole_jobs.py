@@ -30,8 +30,9 @@ def launch_job(ranks: int, *words: str, wrapper: Sequence[str] = (), cwd: str | 
     return job.stdout
 
 
-def in_a_job(ranks: int, task: str, *arguments: Any) -> Any:
-    return json.loads(launch_job(ranks, "-m", __name__, task, json.dumps(arguments)).splitlines()[-1])
+def in_a_job(ranks: int, task: str, *arguments: Any, wrapper: Sequence[str] = ()) -> Any:
+    printed = launch_job(ranks, "-m", __name__, task, json.dumps(arguments), wrapper=wrapper)
+    return json.loads(printed.splitlines()[-1])
 
 
 def _time_a_stretch(preset: str, settings: dict[str, Any], start: float, end: float) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team, load_mpi
-from twoscale_mpi.parallel.transforms import Lap, Multiplier, Spectrum, sample_multiplier
+from twoscale_mpi.parallel.transforms import Lap, Multiplier, Spectrum, sample_multiplier, scale_complex
 
 
 class PfftConvolution:
@@ -57,12 +57,12 @@ class PfftConvolution:
         """
         # The library's own array is both the forward transform's output and the backward transform's input.
         library_array = self._run(self._pfft.forward, values)
-        spectrum = library_array
         if self._spectrum_copy is not None:
-            spectrum = self._spectrum_copy
-            np.copyto(spectrum, library_array)
-        for multiplier, out, offset in zip(self._multipliers, outs, offsets, strict=True):
-            np.multiply(spectrum, multiplier, out=library_array)
+            np.copyto(self._spectrum_copy, library_array)
+        for n, (multiplier, out, offset) in enumerate(zip(self._multipliers, outs, offsets, strict=True)):
+            if n > 0:
+                library_array[...] = self._spectrum_copy
+            scale_complex(library_array.view(float).reshape(-1), multiplier.reshape(-1))
             np.add(self._run(self._pfft.backward), offset, out=out)
         lap("transform")
 

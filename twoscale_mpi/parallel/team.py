@@ -6,6 +6,7 @@ ranks only runs inside `Team.together`, which raises the error on all.
 """
 
 import contextlib
+import itertools
 import logging
 import pickle
 import time
@@ -214,8 +215,8 @@ class Team:
     def share_rows(self, rows: NDArray[Any], edges: Sequence[int]) -> None:
         """Completes a small contiguous array on every rank. Rank r has filled `rows[edges[r] : edges[r + 1]]`."""
         if self.size > 1:
-            byte_counts = np.diff(edges) * rows[0].nbytes
-            self.count_collective(int(byte_counts[self.rank]))
+            byte_counts = [(stop - start) * rows.strides[0] for start, stop in itertools.pairwise(edges)]
+            self.count_collective(byte_counts[self.rank])
             self._comm.Allgatherv(self._mpi.IN_PLACE, [rows, byte_counts, self._mpi.BYTE])
 
     def wait(self, requests: list[Any]) -> None:

@@ -210,14 +210,14 @@ class BlockedConvolution:
                 fft.values[:count, part.rows] = part.values[columns]
             fft.values[count:] = 0.0
             fft.forward()
-            _scale_complex(fft.spectrum.view(float).reshape(-1), multiplier[columns].reshape(-1))
+            scale_complex(fft.spectrum.view(float).reshape(-1), multiplier[columns].reshape(-1))
             fft.backward()
             for part in self._column_parts:
                 part.values[columns] = fft.values[:count, part.rows]
 
 
 @kernel
-def _scale_complex(interleaved: Floats, factors: Floats) -> None:
+def scale_complex(interleaved: Floats, factors: Floats) -> None:
     """Multiplies complex numbers, given as alternating real and imaginary parts, by real factors."""
     for n in range(len(factors)):
         interleaved[2 * n] *= factors[n]

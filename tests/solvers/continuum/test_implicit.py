@@ -44,11 +44,10 @@ def test_v_cycles_converge_fast_to_the_direct_solution(shape, rates, screening_i
 
     solver = multigrid.Multigrid(RowSlab(Team(), shape, 0), rates)
     solver.screening[...] = screening
-    solver.prepare()
     z = np.zeros(shape)
-    for _ in range(20):
+    for iteration in range(20):
         solver.source[...] = source - screening * z + laplacian(z, rates)
-        solver.cycle()
+        solver.cycle(is_screening_new=iteration == 0)
         z += solver.z
     assert np.abs((z.ravel() - exact) * screening.ravel()).max() < 1e-5
 
@@ -93,7 +92,7 @@ def test_interpolation_keeps_a_constant_and_restriction_is_its_transpose(shape, 
     coarse.z[...] = random.random(coarse.z.shape)
     fine.slab.fill_halos(fine.residual)
     transfer.add_coarse_correction()
-    transfer.restrict(fine.residual, coarse.source)
+    transfer.restrict((fine.residual, coarse.source))
     fine_product = (fine.residual * fine.z)[fine.slab.own].sum()
     coarse_product = (coarse.source * coarse.z)[coarse.slab.own].sum()
     assert fine_product == pytest.approx(coarse_product, rel=1e-5)

@@ -79,6 +79,11 @@ class _Level:
             self.rates, self.chebyshev_roots, self.screening[rows], self.source[rows], self.z[rows], self.ring_buffers
         )
 
+    def saturated_screening(self) -> Singles:
+        saturated = np.empty_like(self.screening)
+        kernels.saturate(self.screening, np.float32(_SATURATION * self.diagonal), saturated)
+        return saturated
+
     def is_solved_by_smoothing(self) -> bool:
         """Returns whether the level is small, and its screening everywhere so strong that it needs no coarser one."""
         is_small = math.prod(self.slab.shape) <= _MAX_CELLS_OF_LAST_LEVEL
@@ -144,18 +149,17 @@ class _Transfer:
         cells, weights = _interpolation_weights(np.arange(ny), ny, coarse_ny)
         self._interpolation_along = _axis_transfer(cells % coarse_ny, weights)
 
-    def restrict(self, fine_values: Singles, coarse_values: Singles) -> None:
-        """Fills an array of the coarse level, with its halos, from one of the fine level."""
-        kernels.restrict(
-            self._restriction_across,
-            self._restriction_along,
-            fine_values,
-            coarse_values[self._restricted_rows],
-            self.fine.ring_buffers[0, 0],
-        )
+    def restrict(self, *fine_and_coarse: tuple[Singles, Singles]) -> None:
+        """Fills arrays of the coarse level, with their halos, each from one of the fine level."""
+        scratch_row = self.fine.ring_buffers[0, 0]
+        for fine_values, coarse_values in fine_and_coarse:
+            own_rows = coarse_values[self._restricted_rows]
+            kernels.restrict(self._restriction_across, self._restriction_along, fine_values, own_rows, scratch_row)
+        coarse_arrays = [coarse_values for _, coarse_values in fine_and_coarse]
         if self._gathers_coarse_level:
-            self.fine.slab.team.share_rows(coarse_values[self.coarse.slab.own], self._coarse_edges)
-        self.coarse.slab.fill_halos(coarse_values)
+            for coarse_values in coarse_arrays:
+                self.fine.slab.team.share_rows(coarse_values[self.coarse.slab.own], self._coarse_edges)
+        self.coarse.slab.fill_halos(*coarse_arrays)
 
     def add_coarse_correction(self) -> None:
         """Interpolates the coarse level's z, and adds it to the fine level's."""
@@ -172,9 +176,9 @@ class _Transfer:
 
 
 class Multigrid:
-    """Fill `screening` and call `prepare`. Then, for each source, fill `source`, call `cycle` and read `z`.
+    """Fill `screening` and `source`, call `cycle`, which is collective, and read `z`.
 
-    The three arrays hold this rank's rows, without halos. Both methods are collective.
+    The three arrays hold this rank's rows, without halos.
     """
 
     def __init__(self, slab: RowSlab, rates: tuple[float, float]) -> None:
@@ -189,28 +193,27 @@ class Multigrid:
             transfer = _Transfer(level)
             self._transfers.append(transfer)
             level = transfer.coarse
-        self._active_transfers = self._transfers
+        self._active_transfers = self._transfers  # They end at the first level that smoothing alone solves.
 
-    def prepare(self) -> None:
-        """Computes the screening of the coarser levels, down to the first that smoothing alone solves."""
-        self._finest.slab.fill_halos(self._finest.screening)
-        self._active_transfers = []
-        for transfer in self._transfers:
-            fine = transfer.fine
-            saturated_screening = fine.residual  # This array is free between cycles.
-            kernels.saturate(fine.screening, np.float32(_SATURATION * fine.diagonal), saturated_screening)
-            transfer.restrict(saturated_screening, transfer.coarse.screening)
-            self._active_transfers.append(transfer)
-            if transfer.coarse.is_solved_by_smoothing():
+    def cycle(self, is_screening_new: bool) -> None:
+        """Runs one V-cycle from z = 0. A new screening is restricted with the residual, which saves its own waits."""
+        finest = self._finest
+        if is_screening_new:
+            finest.slab.fill_halos(finest.source, finest.screening)
+            self._active_transfers = self._transfers
+        else:
+            finest.slab.fill_halos(finest.source)
+        finest.presmooth()
+        for depth, transfer in enumerate(self._active_transfers, 1):
+            fine, coarse = transfer.fine, transfer.coarse
+            pairs = [(fine.residual, coarse.source)]
+            if is_screening_new:
+                pairs.append((fine.saturated_screening(), coarse.screening))
+            transfer.restrict(*pairs)
+            coarse.presmooth()
+            if is_screening_new and coarse.is_solved_by_smoothing():
+                self._active_transfers = self._transfers[:depth]
                 break
-
-    def cycle(self) -> None:
-        """Runs one V-cycle from z = 0."""
-        self._finest.slab.fill_halos(self._finest.source)
-        self._finest.presmooth()
-        for transfer in self._active_transfers:
-            transfer.restrict(transfer.fine.residual, transfer.coarse.source)
-            transfer.coarse.presmooth()
         for transfer in reversed(self._active_transfers):
             transfer.add_coarse_correction()
             transfer.fine.postsmooth()

@@ -52,7 +52,7 @@ _G_RHO_ROUND_OFF = 1e-13  # This is the relative round-off in g rho.
 # from amplifying round-off in the uniform mode, which the conservation of mass determines anyway.
 _MIN_SCREENING_COEFFICIENT = 1e-2
 
-_FIXED_BYTES_PER_CELL = 72  # This covers all of the implicit method but the Krylov basis and the couplings.
+_FIXED_BYTES_PER_CELL = 76  # This covers all of the implicit method but the Krylov basis and the couplings.
 
 
 def newton_bytes_per_cell(field: Field) -> int:
@@ -201,14 +201,13 @@ class NewtonSolver:
             self._mass_mode,
         )
         field.timers.lap("residual")
-        multigrid.prepare()
-        self._precondition(gmres.source)
+        self._precondition(gmres.source, is_screening_new=True)
         kernels.sum_absolute_products(gmres.source, gmres.weights, self._scratch_row, self._row_sums)
         return rho_unit * self._total_of_row_sums()
 
-    def _precondition(self, out: Singles) -> None:
+    def _precondition(self, out: Singles, is_screening_new: bool) -> None:
         """Runs a V-cycle on the multigrid's source, and subtracts the multiple of the mass mode that keeps the mass."""
-        self._multigrid.cycle()
+        self._multigrid.cycle(is_screening_new)
         self._field.timers.lap("multigrid")
         z = self._multigrid.z
         kernels.sum_products(z, self._screening, self._scratch_row, self._row_sums)
@@ -263,4 +262,4 @@ class NewtonSolver:
             field.ring_buffers[0, 0],
         )
         field.timers.lap("krylov")
-        self._precondition(out)
+        self._precondition(out, is_screening_new=False)

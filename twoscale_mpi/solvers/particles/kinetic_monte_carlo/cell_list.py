@@ -80,6 +80,11 @@ def respaced(cells: DynamicCellList, grid: CellGrid, extra_holes: int = 0) -> Dy
     return new_cells
 
 
+def load_respacing_kernel(cells: DynamicCellList, grid: CellGrid) -> None:
+    """Respaces a list without any cells, so that the first real call of `respaced` is quick."""
+    respaced(cells._replace(starts=cells.starts[:1], sizes=cells.sizes[:0]), grid)
+
+
 def count_holes(cells: DynamicCellList) -> int:
     return int(cells.starts[-1]) - int(cells.sizes.sum())
 

@@ -69,16 +69,16 @@ class Decomposition:
         return Decomposition(self._whole_grid, self.slabs, length)
 
     def rebalanced(self, cells: DynamicCellList, jumps_by_column: Ids) -> "Decomposition":
-        """Returns a decomposition that would have shared the ranks' jumps more evenly, or else this one.
+        """Returns a decomposition that would have shared the jumps more evenly, or else this one.
 
-        This is collective.
+        `jumps_by_column` counts those of all ranks. This is collective.
         """
-        if self.grid.strips == 1:
+        all_jumps = jumps_by_column.sum()
+        if self.grid.strips == 1 or all_jumps == 0:
             return self
         particles_by_column = _particles_by_first_column(self.grid, self.read_owned(cells, "x"))
-        population, all_jumps = self.team.sum([particles_by_column.sum(), jumps_by_column.sum()])
-        particle_shares = particles_by_column / population
-        jump_shares = jumps_by_column / max(all_jumps, 1)
+        particle_shares = particles_by_column / self.team.sum(particles_by_column.sum())
+        jump_shares = jumps_by_column / all_jumps / self.team.size  # The balancing adds up the ranks' loads.
         load = _LOAD_SHARE_OF_PARTICLES * particle_shares + (1 - _LOAD_SHARE_OF_PARTICLES) * jump_shares
         slabs = self.slabs.balanced(np.arange(self.grid.columns), load, _IMBALANCE_TOLERANCE)
         return self if slabs is self.slabs else Decomposition(self._whole_grid, slabs, self._longest_jump)

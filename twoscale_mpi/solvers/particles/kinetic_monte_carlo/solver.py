@@ -43,7 +43,7 @@ _JUMPS_PER_SINGLE_STRIP_WINDOW = 20_000
 _MAX_SINGLE_STRIP_OVERSHOOT = 8  # Such a window ends early when it has this many times its target of jumps.
 _UNLIMITED_JUMPS = 2**62
 _JUMPS_PER_PARTICLE_BETWEEN_BALANCES = 3
-_MIN_WAITING_PER_STRIP_FOR_BANDS = 32
+_MIN_WAITING_PER_STRIP_FOR_BANDS = 8
 # Few windows have this many rounds, but one in which particles have become free may never end.
 _MAX_ROUNDS_BETWEEN_PAUSES = 32
 

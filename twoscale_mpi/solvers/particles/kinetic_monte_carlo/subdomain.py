@@ -17,7 +17,13 @@ from numpy.typing import NDArray
 from twoscale_mpi.parallel.mailbox import Mailbox
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.blocks import phase_count
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import DynamicCellList, Records, count_holes, respaced
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import (
+    DynamicCellList,
+    Records,
+    count_holes,
+    load_respacing_kernel,
+    respaced,
+)
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.decomposition import Decomposition
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.journal import MOVE_FIELDS, moves_touching, replay
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import make_local_state
@@ -48,7 +54,11 @@ class Subdomain:
         self._team = decomposition.team
         self._timers = timers
         self._mailbox = Mailbox(self._team)
+        self._earlier_jumps_by_column = np.zeros(decomposition.grid.columns, np.int64)
         self._adopt(decomposition, cells, law)
+        if self._team.size > 1:
+            # Ranks first need this kernel at different times. Each would hold up all the others while it loaded it.
+            load_respacing_kernel(cells, decomposition.grid)
 
     def _adopt(self, decomposition: Decomposition, cells: DynamicCellList, law: RateLaw) -> None:
         grid = decomposition.grid
@@ -117,10 +127,10 @@ class Subdomain:
         # Waiting for the last phase's messages only now lets a rank run ahead of a neighbour that is still busy.
         mailbox.wait_for_sends()
         for rank, moves in zip(neighbour_grids, moves_touching(list(neighbour_grids.values()), journal), strict=True):
-            mailbox.start_send(rank, moves.view(np.float64))
+            mailbox.start_send(rank, np.frombuffer(moves))
         received_values = mailbox.receive(neighbour_grids)[-1]
         self._timers.lap("waiting")
-        self._replay(mailbox.inbox[:received_values].view(MOVE_FIELDS))
+        self._replay(np.frombuffer(mailbox.inbox[:received_values], MOVE_FIELDS))
 
     def _replay_look_journal(self, look_journal: Records) -> None:
         """Applies the moves that were made before the look, on this rank and on all others. This is collective."""
@@ -164,13 +174,17 @@ class Subdomain:
         self._workspace = with_new_journals(self._workspace, len(cells.hot))
 
     def rebalance(self) -> None:
-        """Moves the edges of the slabs, if the jumps since the last call were shared unevenly. This is collective.
+        """Moves the edges of the slabs, if the jumps have been shared unevenly. This is collective.
 
         No particle may be waiting.
         """
-        jumps_by_column = self._workspace.jumps_by_column
-        decomposition = self._decomposition.rebalanced(self.state.cells, jumps_by_column)
-        jumps_by_column[:] = 0
+        latest_jumps = self._team.sum(self._workspace.jumps_by_column)
+        self._workspace.jumps_by_column[:] = 0
+        # A spot that dissolves makes a burst of jumps, which is over before new slabs could help. So a column counts
+        # only the jumps that it has had in both of the last two periods.
+        lasting_jumps = np.minimum(latest_jumps, self._earlier_jumps_by_column)
+        self._earlier_jumps_by_column = latest_jumps
+        decomposition = self._decomposition.rebalanced(self.state.cells, lasting_jumps)
         if decomposition is not self._decomposition:
             law = self.state.rates.law
             particles = ParticleArrays()

@@ -22,6 +22,7 @@ _SKIN_IN_STANDARD_DEVIATIONS = 3.0  # Few particles move further than this withi
 # Each skin is widened by as much as gives this many pairs. That saves many slow particles whose g happens to rise.
 _SPARE_PAIRS = 2.0
 
+_MOVE_COST = 20.0  # This covers the move, g and the copy to another rank, which every particle needs.
 _PAIR_TEST_COST = 1.1
 _PAIR_BUILD_COST = 8.0
 _LISTED_PARTICLE_COST = 3.0  # This is for each step, without the particle's pairs.
@@ -67,12 +68,17 @@ def choose_skins(rule: SkinRule, lifetime: int, g: Floats, n_short: Counts, n_lo
     return skins, _fill_skins(rule, float(lifetime), g, n_short, n_long, skins)
 
 
+@formula
+def _pairs_per_skin_length(rule: SkinRule, n_short: Any, n_long: Any) -> Any:
+    # The borderline pairs lie in a shell 4 skins thick, where dn/dR = dim n / R. Two particles share each pair.
+    return 2 * rule.dim * (n_short * (1 / rule.R_s) + n_long * (1 / rule.R_l))
+
+
 @kernel
 def _fill_skins(rule: SkinRule, lifetime: float, g: Floats, n_short: Counts, n_long: Counts, skins: Singles) -> float:
     total_pairs = 0.0
     for i in range(len(skins)):
-        # The borderline pairs lie in a shell 4 skins thick, where dn/dR = dim n / R. Two particles share each pair.
-        pairs_per_length = 2 * rule.dim * (n_short[i] * (1 / rule.R_s) + n_long[i] * (1 / rule.R_l))
+        pairs_per_length = _pairs_per_skin_length(rule, n_short[i], n_long[i])
         min_skin = _SKIN_IN_STANDARD_DEVIATIONS * math.sqrt(rule.variance * lifetime * g[i])
         skin = min(min_skin + _SPARE_PAIRS / pairs_per_length, rule.max_skin)
         pairs = skin * pairs_per_length
@@ -105,6 +111,14 @@ class Sample:
             build = np.sum(build_cost(self.n_long)) + _PAIR_BUILD_COST * pairs + unlisted
             step_costs.append(step + build / lifetime if pairs * particles_per_item <= max_pairs else math.inf)
         return np.array(step_costs) * particles_per_item
+
+    def costs_with_list(self, rule: SkinRule, lifetime: int) -> Floats:
+        """Estimates each particle's whole cost in a step on several ranks, with a list of this lifetime."""
+        skins, _ = choose_skins(rule, lifetime, self.g, self.n_short, self.n_long)
+        pairs = skins * _pairs_per_skin_length(rule, self.n_short, self.n_long)
+        # A pair that spans two slabs is tested on both.
+        listed_costs = 2 * _PAIR_TEST_COST * pairs
+        return _MOVE_COST + np.where(np.isnan(skins), unlisted_cost(self.n_long), listed_costs)
 
 
 def best_list_lifetime(step_costs: Floats, ranks: int) -> int:

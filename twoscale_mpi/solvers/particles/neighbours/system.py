@@ -227,26 +227,30 @@ class ParticleSystem:
         """Chooses the lifetime of the next Verlet lists, which is 0 if there should be none, and balances the load."""
         self._checks_to_review = _CHECKS_BETWEEN_REVIEWS
         particles = self.unlisted
-        rows = self._sample_rows(_COST_SAMPLE_SIZE)
-        sample = costs.Sample(particles.mobility[rows], particles.n_short[rows], particles.n_long[rows], particles.size)
-        self._mean_n_long = float(sample.n_long.mean()) if len(rows) else 1.0
+        sample = self._sample(self._sample_rows(_COST_SAMPLE_SIZE))
+        self._mean_n_long = float(sample.n_long.mean()) if len(sample.n_long) else 1.0
         self._lifetime = 0
         if self._max_skin > 0:
             bytes_for_pairs = _SHARE_OF_SPARE_MEMORY * self._spare_bytes - _LIST_BYTES_PER_PARTICLE * particles.size
             step_costs = sample.step_costs(rule, max_pairs=bytes_for_pairs / BYTES_PER_PAIR)
             self._lifetime = costs.best_list_lifetime(self._team.sum(step_costs), self._team.size)
-        self._rebalance()
+        self._rebalance(rule)
 
-    def _rebalance(self) -> None:
+    def _rebalance(self, rule: costs.SkinRule | None = None) -> None:
         """Moves the slabs' edges if the load is uneven. It sends no particles."""
         if self._team.size == 1:
             return
         rows = self._sample_rows(_BALANCING_SAMPLE_SIZE)
-        work = np.ones(len(rows))  # Most of a listed particle's cost does not depend on its neighbours.
-        if not self._lifetime:
+        if rule and self._lifetime:
+            work = self._sample(rows).costs_with_list(rule, self._lifetime)
+        else:
             work = costs.full_count_cost(self.unlisted.n_long[rows], self._dim)
         work *= _stride(self.unlisted.size, _BALANCING_SAMPLE_SIZE)
         self._slabs = self._slabs.balanced(self.unlisted.x[rows], work, _IMBALANCE_TOLERANCE)
+
+    def _sample(self, rows: NDArray[np.intp]) -> costs.Sample:
+        particles = self.unlisted
+        return costs.Sample(particles.mobility[rows], particles.n_short[rows], particles.n_long[rows], particles.size)
 
     def _sample_rows(self, sample_size: int) -> NDArray[np.intp]:
         """Returns roughly this many rows of the unlisted particles, none of which is masked."""
