@@ -7,6 +7,7 @@ import sys
 USUAL = {
     "peers": "particles:against_peers",
     "sizes": "particles:density_and_size",
+    "pattern": "many_ranks:steps_in_a_pattern",
     "jumps": "jumps:targets",
     "continuum": "continuum:against_py_pde",
     "continuum-errors": "continuum:errors",
@@ -20,7 +21,11 @@ USUAL = {
 }
 ON_REQUEST = {
     "cell-lists": "cell_lists:own_against_general",
-    "large": "whole_jobs:large_run",
+    "large": "large_run:hundred_million",
+    "simulated": "many_ranks:speed_ups",
+    "clock": "many_ranks:clock_against_real_runs",
+    "projection": "projection:against_the_simulated_clock",
+    "baseline-command": "releases:two_ranks_against_one_of_a_commit",
     "saving": "saving:against_a_plain_write",
     "file-operations": "saving:file_operations",
     "solvers": "deep_time:against_sparse_solvers",
@@ -39,6 +44,7 @@ ON_REQUEST = {
     "release": "releases:against_a_commit",
     "dt": "convergence:in_dt",
     "window": "convergence:in_the_window",
+    "window-bands": "convergence:in_the_window_with_bands",
 }
 
 names = sys.argv[1:] or list(USUAL)

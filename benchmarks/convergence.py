@@ -11,6 +11,7 @@ from benchmarks.timing import Table, simulation
 from twoscale_mpi.numerics.arrays import Floats
 
 _STEPS = (0.4, 0.1, 0.025, 0.00625)
+_WINDOWS = (0.02, 0.1, 0.5)
 _SEEDS_FOR_DT, _SEEDS_FOR_WINDOWS = range(1, 9), range(1, 17)
 
 
@@ -60,10 +61,20 @@ def _through_1e9(settings: dict[str, Any], seed: int) -> list[float]:
     return [*counts, np.median(np.log10(frames[1e9].mobility)), 1e3 * msd, early, free]
 
 
-def in_the_window() -> Table:
+def _window_table(settings_by_label: dict[str, dict[str, Any]]) -> Table:
     names = "mean n_short, t = 100", "1e4", "1e9", "median log10 g, 1e9", "1000 MSD, 1e9", "t mean g, 100 to 1000"
     yield "window", *names, "g > 0.1 in 31 states from 1e6 on"
-    for window in (None, 0.02, 0.1, 0.5):
-        settings = {"particles.window": window} if window else {"particles.strips": 1}
+    for label, settings in settings_by_label.items():
         found = _mean_and_error([_through_1e9(settings, seed) for seed in _SEEDS_FOR_WINDOWS])
-        yield f"{window or 'none: one strip'}", *_with_errors(*found, (1, 1, 1, 2, 2, 2, 1))
+        yield label, *_with_errors(*found, (1, 1, 1, 2, 2, 2, 1))
+
+
+def in_the_window() -> Table:
+    with_strips = {f"{window}": {"particles.window": window} for window in _WINDOWS}
+    return _window_table({"none: one strip": {"particles.strips": 1}} | with_strips)
+
+
+def in_the_window_with_bands() -> Table:
+    """The blocks have the default size of a large box. Compare with the first row of `in_the_window`."""
+    cuts = {"particles.strips": 4, "particles.bands": 2}
+    return _window_table({f"{window}, with bands": cuts | {"particles.window": window} for window in _WINDOWS})

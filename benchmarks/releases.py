@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import Table
+from benchmarks.timing import Table, seconds
+from benchmarks.whole_jobs import launch_job
 from twoscale_mpi.parallel.launcher import launcher_command
 
 ROOT = Path(__file__).parents[1]
@@ -56,6 +57,23 @@ def package_at(commit: str) -> Iterator[str]:
         archive = subprocess.run(["git", "archive", commit, "twoscale_mpi"], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         yield folder
+
+
+def two_ranks_against_one_of_a_commit() -> Table:
+    """The commit is $TWOSCALE_BASELINE; by default that of format version 3. A first, short turn compiles."""
+    commit = os.environ.get("TWOSCALE_BASELINE", "7cf9f8e")
+    yield "seconds, the fastest of 3", f"{commit}, 1 rank", "now, 1 rank", "now, 2 ranks", "first over last"
+    with package_at(commit) as then, tempfile.TemporaryDirectory() as folder:
+
+        def run_spots(tree: str | Path, ranks: int, end: float) -> float:
+            words = ["run", "spots", "--set=seed=1", f"--set=time.end={end}", "--overwrite"]
+            words += ["--out", f"{folder}/{Path(tree).name}"]
+            return seconds(lambda: launch_job(ranks, "-m", "twoscale_mpi", *words, cwd=tree), 1)
+
+        jobs = ((then, 1), (ROOT, 1), (ROOT, 2))
+        turns = [[run_spots(tree, ranks, end) for tree, ranks in jobs] for end in (300, 3000, 3000, 3000)]
+    old, one, two = np.min(turns[1:], axis=0)
+    yield "`run spots` to t = 3000", f"{old:.1f}", f"{one:.1f}", f"{two:.1f}", f"{old / two:.2f}"
 
 
 def against_a_commit() -> Table:

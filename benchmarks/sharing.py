@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import gc
-import math
 import os
 import tempfile
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.tiling import tiled_start
 from benchmarks.timing import Table, seconds, simulation
 from benchmarks.whole_jobs import in_a_job, launch_job, resident_bytes
 from twoscale_mpi.numerics.clock import Goal
@@ -28,8 +28,6 @@ _INTEGRATORS = {
     "implicit": _PLANE,
     "implicit, pfft": _PLANE | {"continuum.transform": "pfft"},
 }
-# The network of the projection. Most of a message's cost is Python's and MPI's own, as profiled on two ranks.
-_SECONDS_A_MESSAGE, _BYTES_A_SECOND = 30e-6, 5e9
 
 
 def _command(ranks: int, *words: object) -> float:
@@ -79,12 +77,12 @@ def transforms() -> Table:
         yield f"{side} x {side}", str(ranks), f"{blocked:.1f}", f"{pfft:.1f}", f"{pfft / blocked:.2f}"
 
 
-def _count(name: str, start: str) -> list[float]:
-    """Of a step, on the rank that has most: seconds, messages, bytes and collectives; and its peak memory."""
+def _count(name: str, start: dict[str, Any]) -> list[float]:
+    """Of a step, on the rank that has most: messages, bytes and collectives; and its peak memory."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # or what the last integrator freed would count
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    settings = _INTEGRATORS[name] | {"initial.kind": "file", "initial.path": start}
+    settings = _INTEGRATORS[name] | start
     with simulation("spots", settings | {"time.end": 1e6}) as running:
         solver, team = running._loop.solver, running._loop.team
         if name.startswith(("implicit", "explicit")):
@@ -99,40 +97,23 @@ def _count(name: str, start: str) -> list[float]:
         solver.advance(Goal.at(1e6), steps)
         first = progress()
         team.bytes_sent = team.messages_sent = team.collectives = 0
-        counts = [
-            seconds(lambda: solver.advance(Goal.at(1e6), steps), 1),
-            team.messages_sent,
-            team.bytes_sent,
-            team.collectives,
-        ]
+        solver.advance(Goal.at(1e6), steps)
+        counts = [team.messages_sent, team.bytes_sent, team.collectives]
         return team.max([*np.divide(counts, progress() - first), resident_bytes("VmHWM")]).tolist()
 
 
-def count_traffic(folder: str) -> dict[str, Any]:
-    return {
-        name: _count(name, f"{folder}/{settings.get('solver', 'particles')}.npy")
-        for name, settings in _INTEGRATORS.items()
-    }
+def count_traffic(starts: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    return {name: _count(name, starts[settings.get("solver", "particles")]) for name, settings in _INTEGRATORS.items()}
 
 
 def traffic() -> Table:
     """`spots` as it is at t = 1000, tiled to 1e6 particles or 1024 x 1024 cells."""
-    yield "a step of", "ranks", "messages", "kB", "collectives", "peak MB", "projected efficiency"
+    yield "a step of", "ranks", "messages", "kB", "collectives", "peak MB"
     with tempfile.TemporaryDirectory() as folder:
-        for settings in ({"solver": "continuum"}, {"particles.integrator": "jumps"}):
-            (formed := simulation("spots", settings | {"time.end": 1000})).run()
-            if (frame := formed.frame()).has_particles:
-                np.save(
-                    f"{folder}/particles.npy",
-                    (frame.positions + np.indices((10, 10)).reshape(2, -1).T[:, None]).reshape(-1, 2),
-                )
-            else:
-                np.save(f"{folder}/continuum.npy", np.tile(frame.density, (4, 4)))
-        found = {ranks: in_a_job(ranks, "sharing:count_traffic", folder) for ranks in (4, 1, 16, 64)}
+        starts = {"particles": tiled_start(folder, "particles", (10, 10))}
+        starts["continuum"] = tiled_start(folder, "continuum", (4, 4))
+        found = {ranks: in_a_job(ranks, "sharing:count_traffic", starts) for ranks in (4, 16, 64)}
     for name in _INTEGRATORS:
-        for ranks in (4, 16, 64):
-            _, messages, size, collectives, peak = found[ranks][name]
-            work = found[1][name][0] / ranks
-            talk = _SECONDS_A_MESSAGE * (messages + collectives * math.log2(ranks)) + size / _BYTES_A_SECOND
-            counts = f"{messages:.3g}", f"{size / 1e3:,.0f}", f"{collectives:.2g}", f"{peak / 1e6:.0f}"
-            yield name, str(ranks), *counts, f"{work / (work + talk):.0%}"
+        for ranks, job in found.items():
+            messages, size, collectives, peak = job[name]
+            yield name, str(ranks), f"{messages:.3g}", f"{size / 1e3:,.0f}", f"{collectives:.2g}", f"{peak / 1e6:.0f}"

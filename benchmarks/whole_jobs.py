@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-import twoscale_mpi as ts
 from benchmarks.timing import Table, seconds, simulation
 from twoscale_mpi.cli import main
+from twoscale_mpi.errors import FINISHED, RESUMABLE
 from twoscale_mpi.parallel.launch import world
 from twoscale_mpi.parallel.launcher import launcher_command
 
@@ -43,7 +43,7 @@ def _time_a_stretch(preset: str, settings: dict[str, Any], start: float, end: fl
 
 def _peak_bytes(*words: str) -> list[int]:
     """Of each rank, over a whole command."""
-    assert main(words) == 0
+    assert main(words) in (FINISHED, RESUMABLE)
     return world().gather(resident_bytes("VmHWM"))
 
 
@@ -71,19 +71,19 @@ def run_words(settings: dict[str, Any], folder: str) -> list[str]:
     return ["run", "spots", *(f"--set={key}={value}" for key, value in changes.items()), "--out", folder, "--resume"]
 
 
-def _particles(count: float, end: float) -> dict[str, Any]:
+def particle_settings(count: float, end: float) -> dict[str, Any]:
     return {"domain.N": count, "domain.L": (count / 1e4) ** 0.5, "time.end": end}
 
 
 def memory() -> Table:
     """The sum of the ranks' peak resident sizes: the interpreter, output and the final picture included."""
     yield "command", "ranks", "MB on each", "bytes per particle or cell"
-    # Slow particles bring lists of pairs. These are slow from the start, and have about the most pairs allowed.
+    # Slow particles bring lists of pairs. These are slow from the start.
     slow = {"model.a": -2.5, "model.b": 0, "model.c": 0}
     for name, ranks, items, settings in (
-        ("`run`, 1e7 particles", 1, 1e7, _particles(1e7, 0.3)),
-        ("`run`, 1e7 particles", 2, 1e7, _particles(1e7, 0.3)),
-        ("`run`, 1e7 slow particles", 1, 1e7, _particles(1e7, 0.3) | slow),
+        ("`run`, 1e7 particles", 1, 1e7, particle_settings(1e7, 0.3)),
+        ("`run`, 1e7 particles", 2, 1e7, particle_settings(1e7, 0.3)),
+        ("`run`, 1e7 slow particles", 1, 1e7, particle_settings(1e7, 0.3) | slow),
         ("`run`, 4096 x 4096 cells", 2, 4096**2, {"solver": "continuum", "domain.L": 16, "time.end": 0.02}),
     ):
         with tempfile.TemporaryDirectory() as folder:
@@ -109,26 +109,6 @@ def launch() -> Table:
     for solver in ("particles", "continuum"):
         for ranks in (1, 2):
             yield f"{solver}, {ranks} rank(s)", f"{min(once(ranks, solver) for _ in range(4)):.2f}"
-
-
-def large_run() -> Table:
-    yield "3e7 particles on 2 ranks", "seconds", "ns per particle and step", "bytes per particle", "frames"
-    with tempfile.TemporaryDirectory() as folder:
-        for name, end in (("5 steps, with output", 0.5), ("resumed for 5 more", 1.0)):
-            started = time.perf_counter()
-            peaks = in_a_job(2, "peak", *run_words(_particles(3e7, end), folder))
-            took, phases = (
-                time.perf_counter() - started,
-                json.loads(Path(folder, "run.json").read_text())["jobs"][-1]["phases"],
-            )
-            stepping = sum(spread["mean"] for phase, spread in phases.items() if phase not in ("output", "observe"))
-            yield (
-                name,
-                f"{took:.0f}",
-                f"{stepping / 5 / 3e7 * 1e9:.0f}",
-                f"{sum(peaks) / 3e7:.0f}",
-                str(len(ts.open_run(folder))),
-            )
 
 
 if __name__ == "__main__":

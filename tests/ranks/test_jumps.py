@@ -18,6 +18,7 @@ WIDE = {"particles.integrator": "jumps", "particles.strips": 16, "particles.wind
         pytest.param({"time.end": 1e6, "output.every": None}, id="plain"),
         pytest.param({"domain.dim": 1, "domain.L": 3.0, "continuum.cells": None, "domain.density": 300}, id="1d"),
         pytest.param({"domain.L": [0.7, 0.5], "particles.strips": 2}, id="two strips"),
+        pytest.param({"domain.L": [1.5, 1.5], "particles.strips": 8, "particles.bands": 8}, id="bands"),
         pytest.param({"particles.strips": 1}, id="one strip"),
         pytest.param({"domain.density": None, "domain.N": 3}, id="empty ranks"),
         pytest.param({"particles.strips": 6, "time.dt": 2.0, "time.end": 40.0, "output.every": None}, id="long jumps"),
@@ -45,7 +46,7 @@ def test_the_slabs_follow_the_jumps(team, monkeypatch):
     monkeypatch.setattr(solver, "_JUMPS_PER_PARTICLE_BETWEEN_BALANCES", 0.5)
     start = np.random.default_rng(0).random((2000, 2)) * [0.03, 0.3]
     start[1000:, 0] = np.linspace(0.5, 2.8, 1000)
-    case = small_case(WIDE | {"model.response": lambda s, _: 0.0 if s > 1e4 else 1.0, "time.end": 0.5})
+    case = small_case(WIDE | {"model.response": lambda s, _: 0.0 if s > 1e4 else 1.0, "time.end": 1.0})
     simulation = ts.Simulation(case, start=start)
     subdomain = simulation._loop.solver._subdomain
     first_edges = subdomain._decomposition.slabs.edges
@@ -60,9 +61,10 @@ def test_a_rank_holds_its_slab_and_a_halo(team):
     assert simulation._loop.solver._subdomain.state.cells.sizes.sum() < 7200 * (1 / team.size + 0.06)
 
 
-def test_a_stored_run_resumed_on_fewer_ranks_while_particles_wait(team, shared, monkeypatch):
+@pytest.mark.parametrize("cuts", [{}, {"domain.L": [1.5, 0.7], "particles.strips": 8, "particles.bands": 4}])
+def test_a_stored_run_resumed_on_fewer_ranks_while_particles_wait(team, shared, monkeypatch, cuts):
     monkeypatch.setattr(solver, "_MAX_ROUNDS_BETWEEN_PAUSES", 1)
-    case = small_case(WIDE | {"time.end": 1e4, "output.per_decade": 1, "output.every": None})
+    case = small_case(WIDE | cuts | {"time.end": 1e4, "output.per_decade": 1, "output.every": None})
     simulation = ts.Simulation(case, shared / "many")
     simulation.run(10)
     assert not simulation.run(walltime=1e-9)

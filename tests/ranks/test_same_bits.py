@@ -7,6 +7,8 @@ from mpi4py import MPI
 from support import assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
 
 import twoscale_mpi as ts
+from twoscale_mpi.solvers.continuum.implicit import multigrid
+from twoscale_mpi.solvers.particles import by_id
 from twoscale_mpi.solvers.particles.neighbours import costs
 
 pytestmark = pytest.mark.mpi
@@ -76,6 +78,13 @@ def test_continuum(changes):
     compare_with_one_rank(small_case({"solver": "continuum"} | changes))
 
 
+@pytest.mark.parametrize("rows_per_rank", [9, 12, 15, 20])
+def test_continuum_by_skewed_passes(team, rows_per_rank):
+    """The steps have from 2 to about 50 stages, and the first rank's slab is the thinnest."""
+    cells = [rows_per_rank * team.size + team.size // 2, 600]
+    compare_with_one_rank(small_case({"solver": "continuum", "continuum.cells": cells, "time.end": 3.0}))
+
+
 @pytest.mark.usefixtures("always_implicit")
 @pytest.mark.parametrize(
     "changes",
@@ -86,7 +95,10 @@ def test_continuum(changes):
     ],
     ids=["levels on slabs", "slabs thinner than their halos", "plain"],
 )
-def test_continuum_by_implicit_steps(changes):
+def test_continuum_by_implicit_steps(changes, monkeypatch):
+    # Small grids then have several shared levels. The level at which a cycle may end must still be replicated.
+    monkeypatch.setattr(multigrid, "_MAX_REPLICATED_CELLS", 300)
+    monkeypatch.setattr(multigrid, "_MAX_CELLS_OF_LAST_LEVEL", 100)
     loose = {"solver": "continuum", "continuum.tolerance": 1e-2, "output.every": None, "output.times": []}
     compare_with_one_rank(small_case(loose | changes))
 
@@ -120,6 +132,15 @@ def test_stored_runs_with_a_resume_on_fewer_ranks(team, shared, monkeypatch, is_
     half.free()
     if team.is_root:
         final_frame(small_case(changes), out=shared / "one", comm=MPI.COMM_SELF)
+        assert_same_run(shared / "many", shared / "one")
+
+
+def test_observables_measured_in_batches(team, shared, monkeypatch):
+    if team.is_root:
+        final_frame(small_case({}), out=shared / "one", comm=MPI.COMM_SELF)
+    monkeypatch.setattr(by_id, "_MIN_PARTICLES_PER_RANK_FOR_BATCHES", 1)
+    final_frame(small_case({}), out=shared / "many")
+    if team.is_root:
         assert_same_run(shared / "many", shared / "one")
 
 

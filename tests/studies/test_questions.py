@@ -18,17 +18,17 @@ CASES = runs.cases(runs.FULL)
 USUAL = {"hollowness": 0.8, "hexagonal_order": 0.4, "spacing": 0.13, "cluster_mass": 200.0, "log_mobility": -4.5}
 
 
-def made_up(scatter=1e-4, **laws):
+def made_up(scatter=1e-4, mode=runs.FULL, **laws):
     """Returns measurements with a relative scatter about USUAL, or about a law of the group and log10 t."""
     random = np.random.default_rng(0)
     series = {}
-    for group, case in CASES.items():
-        times = np.tile(case.output.times, (len(runs.FULL.seeds), 1))
+    for group, case in runs.cases(mode).items():
+        times = np.tile(case.output.times, (len(mode.seeds), 1))
         series[group] = {"time": times}
         for quantity, usual in USUAL.items():
             mean = laws[quantity](group, np.log10(times)) if quantity in laws else usual
             series[group][quantity] = mean + scatter * usual * random.normal(size=times.shape)
-    return Measurements(runs.FULL, Path(), series)
+    return Measurements(mode, Path(), series)
 
 
 def constant(value):
@@ -87,11 +87,39 @@ def growth_of_spots_alone(group, log_time):
     ],
 )
 def test_each_answer_follows_from_the_measurements(question, laws, verdict, words):
-    """With another random seed, each law of coarsening would fail 5 times in 100, when its line looks curved."""
     answer = question.answer(made_up(**laws))
     assert answer.verdict == verdict
     assert words in answer.sentence
     assert {len(row) for row in answer.rows} == {len(answer.header)}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("mass", "law"),
+    [
+        (lambda log_time: 200 + 14 * log_time, "as the logarithm of time"),
+        (lambda log_time: 200 * 10 ** (0.02 * log_time), "as a power of time"),
+        (lambda log_time: 200 + 100 * np.sqrt(log_time), None),
+        (lambda log_time: 200 + 0.2 * log_time, None),  # Both lines are straight over so small a range of masses.
+    ],
+)
+def test_the_large_runs_name_a_law_only_if_it_fits_and_the_other_does_not(mass, law):
+    measurements = made_up(scatter=1e-3, mode=runs.LARGE, cluster_mass=lambda _, log_time: mass(log_time))
+    answer = coarsening.answer(measurements)
+    assert answer.verdict == "yes"
+    assert re.findall("as the logarithm of time|as a power of time", answer.sentence) == ([law] if law else [])
+
+
+@pytest.mark.slow
+def test_the_large_mode_answers_its_two_questions_only(command, tmp_path, monkeypatch):
+    small = {"box_sides": runs.QUICK.box_sides, "density_box_side": 0.4, "density_end_time": 20.0}
+    short = {"seeds": (1, 2), "last_decades": {"spots": 9, "labyrinth": 9}, "density_factors": (1, 2)}
+    monkeypatch.setattr(runs, "LARGE", dataclasses.replace(runs.LARGE, **small, **short))
+    command("reproduce", "--large")
+    page = read_page(tmp_path / "runs/paper-large/report.html")
+    expected = [question.answer(made_up()).question for question in (coarsening, continuum_limit)]
+    assert [question for question, _ in verdicts(page)] == expected
+    assert "Leave out --only" in command("reproduce", "--large", "--only", "paper", expect=2).stderr
 
 
 @pytest.mark.quick

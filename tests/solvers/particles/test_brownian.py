@@ -8,6 +8,8 @@ from support import assert_exact_counts, assert_same_frame, brute_counts, final_
 
 import twoscale_mpi as ts
 from twoscale_mpi.numerics.noise import WALK, normal_pairs
+from twoscale_mpi.solvers.particles import by_id
+from twoscale_mpi.solvers.particles.brownian import solver
 from twoscale_mpi.solvers.particles.brownian.euler_maruyama import StepParameters, move
 from twoscale_mpi.solvers.particles.common import default_step
 from twoscale_mpi.solvers.particles.neighbours import costs
@@ -87,6 +89,24 @@ def test_a_verlet_list_is_used_when_and_only_when_it_pays():
         simulation.run()
         assert (verlet_list_of(simulation) is not None) == is_expected
         assert_exact_counts(simulation.frame(), simulation.case)
+
+
+def test_a_verlet_list_is_not_built_without_memory_to_spare(monkeypatch):
+    monkeypatch.setattr(solver, "spare_bytes", lambda *_: 100_000)
+    simulation = ts.Simulation(ts.load_case("spots", {"seed": 1, "time.end": 400, "domain.L": 0.7}))
+    simulation.run()
+    assert verlet_list_of(simulation) is None
+
+
+@pytest.mark.parametrize("changes", [{}, LINE, {"particles.integrator": "jumps", "output.clusters": False}])
+def test_observables_measured_in_batches_are_those_of_the_whole_state(monkeypatch, tmp_path, changes):
+    final_frame(small_case(changes), out=tmp_path / "whole")
+    monkeypatch.setattr(by_id, "_MIN_PARTICLES_PER_RANK_FOR_BATCHES", 1)
+    assert ts.Simulation(small_case(changes))._loop.solver.snapshot().batches
+    final_frame(small_case(changes), out=tmp_path / "batches")
+    whole, batches = (ts.open_run(tmp_path / name).observables for name in ("whole", "batches"))
+    for name in ("msd", "k_peak", "S_peak"):
+        np.testing.assert_allclose(batches[name], whole[name], rtol=1e-11)
 
 
 @pytest.mark.quick

@@ -54,7 +54,8 @@ def assert_unpacks_to(buffer, edges, expected):
         particles.append({"x": np.full(size, -1.0)})
         particles.reserve(len(buffer))
     ghost_counts = {rank: len(message.verlet_ghosts) for rank, message in enumerate(expected)}
-    verlet_ghosts = VerletHalo(listed, {}, ghost_counts).for_messages(list(ghost_counts))
+    received_rows = 3 + np.arange(sum(ghost_counts.values()), dtype=np.uint32)[::-1].copy()
+    verlet_ghosts = VerletHalo(listed, {}, ghost_counts, received_rows).for_messages(list(ghost_counts))
     own_ghosts = buffer[edges[-2] + 1 : edges[-1]]
 
     size, ghost_count = messages.unpack(buffer, edges[:-1], own_ghosts, verlet_ghosts, unlisted.state, 2)
@@ -65,7 +66,8 @@ def assert_unpacks_to(buffer, edges, expected):
     ghosts = np.concatenate([message.ghosts for message in expected])
     np.testing.assert_array_equal(rows[size : size + ghost_count, :2], ghosts)
     untouched_row = [[0, 0]]
-    listed_rows = np.concatenate([[[-1, 0]] * 3, *(message.verlet_ghosts for message in expected), untouched_row])
+    received = np.concatenate([message.verlet_ghosts for message in expected])
+    listed_rows = np.concatenate([[[-1, 0]] * 3, received[::-1], untouched_row])
     np.testing.assert_array_equal(np.column_stack([listed.x, listed.y])[: len(listed_rows)], listed_rows)
 
 
@@ -82,17 +84,19 @@ def test_messages_and_the_particles_that_stay(edges):
         slab_bounds = np.roll(slabs, -rank - 1, axis=0)  # This rank's slab comes last.
         own_message = len(slab_bounds) - 1
         state = tuple(column.copy() for column in original_state)
-        border = np.empty(size + 1, np.uint32)
-        border = border[: messages.find_border(x, slab_bounds, HALO_WIDTH, border)]
-        np.testing.assert_array_equal(border, np.flatnonzero(np.minimum(x - own_start, own_stop - x) <= HALO_WIDTH))
 
         listed = ParticleArrays()
         listed.append({"x": random.random(9), "y": random.random(9)})
         sent_rows = {n: np.arange(n, 2 * n + 1, dtype=np.uint32) for n in range(own_message)}
-        verlet_ghosts = VerletHalo(listed, sent_rows, {}).for_messages(list(range(len(slab_bounds))))
-        outbox = np.full(20 * size, np.nan)
+        verlet_halo = VerletHalo(listed, sent_rows, {}, np.empty(0, np.uint32))
+        verlet_ghosts = verlet_halo.for_messages(list(range(len(slab_bounds))))
+        arguments = (state, size, verlet_ghosts, slab_bounds, HALO_WIDTH, LX)
         outbox_edges = np.zeros(len(slab_bounds) + 1, np.int64)
-        messages.pack(state, border, verlet_ghosts, slab_bounds, HALO_WIDTH, LX, outbox, outbox_edges)
+        without_room = messages.Outbox(np.empty(size + 1, np.uint32), np.empty(0), outbox_edges)
+        needed_values, new_size = messages.pack_if_room(*arguments, without_room)
+        assert new_size == size
+        outbox = np.full(needed_values, np.nan)
+        _, new_size = messages.pack_if_room(*arguments, without_room._replace(values=outbox))
 
         expected = []
         for n, (start, stop) in enumerate(slab_bounds):
@@ -107,7 +111,6 @@ def test_messages_and_the_particles_that_stay(edges):
             expected.append(message)
         assert_unpacks_to(outbox, outbox_edges, expected)
 
-        new_size = messages.remove_migrants(state, size, border, slab_bounds)
         staying = np.column_stack(state)[:new_size]
         by_id = staying[:, 2].argsort()
         np.testing.assert_array_equal(staying[by_id], table[(own_start <= x) & (x < own_stop)])

@@ -12,7 +12,9 @@ from scipy import stats
 from support import assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo import rates, solver, subdomain
+from twoscale_mpi.parallel.team import SILENT
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo import blocks, rates, solver, subdomain
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import cell_grid_for
 
 JUMPS = {"particles.integrator": "jumps", "output.every": None, "output.times": []}
 TWO_STRIPS = JUMPS | {"particles.strips": 2}
@@ -35,7 +37,7 @@ def assert_weights_bound_the_rates(simulation):
     assert (ratios <= weights * (1 + 1e-12)).all()
     assert ((ratios > weights / 2 * (1 - 1e-12)) | (weights == 1)).all()
     columns = np.minimum((particles["x"] * grid.columns_per_length).astype(int), grid.columns - 1)
-    roots = state.rates.trees[:, -1]
+    roots = state.rates.trees[:, -1].reshape(grid.columns, grid.segments).sum(axis=1)
     np.testing.assert_allclose(roots, np.bincount(columns, weights, grid.columns), rtol=1e-13)
     np.testing.assert_array_equal(state.rates.trees, rates.build_rates(grid, cells, law).trees)
 
@@ -49,8 +51,9 @@ def assert_weights_bound_the_rates(simulation):
     dt=st.sampled_from([1e-6, 0.05, 3.0, 2000.0]),
     is_clumped=st.booleans(),
     counts_itself=st.booleans(),
+    has_bands=st.booleans(),
 )
-def test_counts_equal_brute_force_in_any_box_with_any_jump(seed, box, count, dt, is_clumped, counts_itself):
+def test_counts_equal_brute_force_in_any_box_with_any_jump(seed, box, count, dt, is_clumped, counts_itself, has_bands):
     min_strip_width = 0.1101 + 8.5 * math.sqrt(1e-3 * dt)  # This is just over R_l plus the longest jump.
     max_strips = 2 * int(box[0] / min_strip_width / 2)
     changes = {"seed": seed, "domain.L": box, "domain.dim": len(box), "continuum.cells": None, "model.g_min": 0.05}
@@ -60,6 +63,8 @@ def test_counts_equal_brute_force_in_any_box_with_any_jump(seed, box, count, dt,
         "model.count_self": counts_itself,
         "particles.strips": min(max_strips, 8) or 1,
     }
+    if has_bands and max_strips and len(box) == 2:
+        changes["particles.bands"] = min(2 * int(box[1] / min_strip_width / 2), 6) or 1
     random = np.random.default_rng(seed)
     if is_clumped:  # Clumps straddle the corner, and some of their particles are exactly a radius apart.
         start = random.choice([0, 0.06, 0.11, -0.06], (count, len(box)))
@@ -73,7 +78,13 @@ def test_counts_equal_brute_force_in_any_box_with_any_jump(seed, box, count, dt,
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"particles.strips": 1}, LINE | {"domain.density": 900, "model.b": 0.01, "model.c": 0.008}]
+    "changes",
+    [
+        {},
+        {"particles.strips": 1},
+        {"particles.bands": 2},
+        LINE | {"domain.density": 900, "model.b": 0.01, "model.c": 0.008},
+    ],
 )
 def test_counts_are_exact_after_millions_of_jumps_and_at_1e30(changes):
     case = jumps_case(
@@ -88,9 +99,9 @@ def test_counts_are_exact_after_millions_of_jumps_and_at_1e30(changes):
     assert np.median(frame.mobility) < 1e-30
 
 
-@pytest.mark.parametrize(("dim", "strips"), [(1, 1), (2, 1), (1, 2), (2, 2)])
-def test_two_particles_separation_has_the_density_one_over_g(dim, strips):
-    """The samples are several mixing times apart. Each of the four chi-square tests fails once in 1,000 seeds."""
+@pytest.mark.parametrize(("dim", "strips", "bands"), [(1, 1, 1), (2, 1, 1), (1, 2, 1), (2, 2, 1), (2, 2, 2)])
+def test_two_particles_separation_has_the_density_one_over_g(dim, strips, bands):
+    """The samples are several mixing times apart. Each of the five chi-square tests fails once in 1,000 seeds."""
     side = 0.5
     radii = (0.06, 0.11)
     g_by_zone = np.array([0.1, 1.0, 0.4])  # The zones are within R_s, between the radii, and beyond R_l.
@@ -108,7 +119,7 @@ def test_two_particles_separation_has_the_density_one_over_g(dim, strips):
 
     changes = {"domain.dim": dim, "domain.L": side, "continuum.cells": None, "domain.density": None, "domain.N": 2}
     changes |= {"model.response": g, "model.count_self": False, "time.dt": 0.25, "particles.strips": strips}
-    changes |= {"particles.window": 0.25, "time.end": 1e9}
+    changes |= {"particles.bands": bands, "particles.window": 0.25, "time.end": 1e9}
     samples = 1500 if strips == 1 else 400
     simulation = ts.Simulation(jumps_case(changes))
     observed = np.zeros(3)
@@ -121,18 +132,19 @@ def test_two_particles_separation_has_the_density_one_over_g(dim, strips):
     assert stats.chisquare(observed, samples * volumes / volumes.sum()).pvalue < 1e-6
 
 
-@pytest.mark.parametrize(("dim", "window"), [(1, 0.02), (2, 0.02), (2, 0.5)])
+@pytest.mark.parametrize(("dim", "window", "bands"), [(1, 0.02, 1), (2, 0.02, 1), (2, 0.5, 1), (2, 0.5, 4)])
 @pytest.mark.parametrize("g", [0.7, 1e-28])
-def test_with_a_constant_g_the_msd_and_the_number_of_jumps_are_exact(dim, window, g):
+def test_with_a_constant_g_the_msd_and_the_number_of_jumps_are_exact(dim, window, bands, g):
     """The strips are as narrow as allowed, so that many particles wait.
 
-    In all, 48 values must be within 4.5 standard errors, which gives 1 false alarm in 3,000 seeds.
+    In all, 64 values must be within 4.5 standard errors, which gives 1 false alarm in 2,300 seeds.
     """
     count, dt = 20_000, 0.25
     changes = {"domain.dim": dim, "domain.L": [10.0, 2.0][:dim], "continuum.cells": None, "model.response": "ramp"}
     changes |= {"model.a": g, "model.b": 0, "model.c": 0, "domain.density": None, "domain.N": count, "time.dt": dt}
     changes |= {
         "particles.strips": 26,
+        "particles.bands": bands,
         "particles.window": window,
         "time.end": 8 * dt / g,
         "change": [{"time": 4 * dt / g, "model.D0": 2e-3}],
@@ -174,12 +186,13 @@ def test_a_change_at_1e20_is_followed_within_the_floats_last_digits():
     assert final_frame(case).step == pytest.approx(expected, abs=4.5 * math.sqrt(expected))
 
 
-@pytest.mark.parametrize("strips", [1, 2])
-def test_stopping_after_every_window_changes_nothing(tmp_path, strips, monkeypatch):
+@pytest.mark.parametrize(("strips", "bands"), [(1, 1), (2, 1), (2, 2)])
+def test_stopping_after_every_window_changes_nothing(tmp_path, strips, bands, monkeypatch):
+    monkeypatch.setattr(solver, "_MIN_WAITING_PER_STRIP_FOR_BANDS", 1)  # Later rounds then have both kinds of cuts.
     monkeypatch.setattr(solver, "_JUMPS_PER_SINGLE_STRIP_WINDOW", 60)
     monkeypatch.setattr(solver, "_MAX_ROUNDS_BETWEEN_PAUSES", 1)  # It then also stops while particles wait.
     changes = {"time.end": 0.2, "output.times": [0.1], "particles.window": 0.1, "particles.strips": strips}
-    case = jumps_case(changes | {"change": [{"time": 0.13, "model.b": 3e-3}]})
+    case = jumps_case(changes | {"particles.bands": bands, "change": [{"time": 0.13, "model.b": 3e-3}]})
     stops = 0
     while not ts.Simulation(case, tmp_path / "stopped", resume=True).run(walltime=1e-9):
         stops += 1
@@ -258,6 +271,10 @@ def test_a_window_in_which_particles_come_free_for_good_can_be_stopped_and_resum
     [
         ({"particles.strips": 3}, "must be 1, or even"),
         ({"particles.strips": 6}, "At most 4 fit"),
+        ({"particles.bands": 3}, "particles.bands = 3 cannot be used"),
+        ({"particles.bands": 4}, "At most 2 fit"),
+        ({"particles.bands": 2, "particles.strips": 1}, "at least 2 strips"),
+        ({"particles.bands": 2} | LINE, "two-dimensional"),
         ({"time.end": 1e70}, "more than 1e\\+60"),
         ({"particles.integrator": "jump"}, "must be 'steps' or 'jumps'"),
         ({"particles.integrator": "steps", "time.end": 1e30}, 'integrator = "jumps"'),
@@ -271,10 +288,49 @@ def test_what_cannot_work_is_refused(changes, message):
 @pytest.mark.quick
 def test_a_run_keeps_its_integrator_and_window(tmp_path):
     ts.Simulation(jumps_case({}), tmp_path).run(1)
-    for change in ({"particles.integrator": "steps"}, {"particles.window": 0.3}, {"particles.strips": 4}):
+    for change in (
+        {"particles.integrator": "steps"},
+        {"particles.window": 0.3},
+        {"particles.strips": 4},
+        {"particles.bands": 2},
+    ):
         with pytest.raises(ts.InputError, match=next(iter(change))):
             ts.Simulation(jumps_case(change), tmp_path, resume=True)
     assert ts.Simulation(jumps_case({"particles.strips": None}), tmp_path, resume=True).case.particles.strips == 2
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("changes", "cuts"),
+    [
+        ({"domain.L": 2.0}, (8, None)),
+        ({"domain.L": 10.0}, (38, 20)),
+        ({"domain.L": 10.0, "particles.strips": 40}, (40, None)),  # A run stored without bands resumes as it began.
+    ],
+)
+def test_only_a_large_box_gets_bands_by_default(changes, cuts):
+    plan = solver.JumpSolver.plan(ts.load_case("spots", {"particles.integrator": "jumps"} | changes), 1, SILENT)
+    assert (plan.case.particles.strips, plan.case.particles.bands) == cuts
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("strips", "bands"), [(2, 2), (4, 6), (6, 24)])
+def test_a_rounds_blocks_cover_the_box_and_those_of_a_phase_lie_a_block_apart(strips, bands):
+    grid = cell_grid_for(jumps_case({"domain.L": [1.5, 6.0], "particles.strips": strips, "particles.bands": bands}))
+    cuts = blocks.Cuts(columns=7, segments=3)
+    times_covered = np.zeros((grid.columns, grid.segments), int)
+    for first_band, first_strip in itertools.product(range(2), repeat=2):
+        in_phase = itertools.product(range(first_band, bands, 2), range(first_strip, strips, 2))
+        reached = np.zeros_like(times_covered)
+        for block in (blocks.block_at.py_func(grid, bands, cuts, band, strip) for band, strip in in_phase):
+            columns = block.first_column + np.arange(2 * block.columns)
+            segments = block.first_segment + np.arange(2 * block.segments)
+            own = np.ix_(columns[: block.columns] % grid.columns, segments[: block.segments] % grid.segments)
+            times_covered[own] += 1
+            # Blocks that are doubled along both axes overlap if the blocks themselves are less than a block apart.
+            reached[np.ix_(columns % grid.columns, segments % grid.segments)] += 1
+        assert reached.max() == 1
+    assert (times_covered == 1).all()
 
 
 @pytest.mark.quick

@@ -112,9 +112,10 @@ def _increment_rows(increments: tuple[Floats, Floats], stage_index: int, i: int)
 def run_stages_2d(
     stages: Floats, rates: Rates, arrays: StageArrays, wavefront: Wavefront, first_front: int, stop_front: int
 ) -> None:
-    """Runs several stages in one pass over memory, by wavefront temporal blocking, for a range of the front's positions.
+    """Runs several stages in one pass over memory, by wavefront temporal blocking, for a range of fronts.
 
-    Each stage trails the one before it by a row, starts a row later, and has a ring buffer of its own.
+    The *front* is the position that is read first. Each stage trails the one before it by a row, starts a row later,
+    and has a ring buffer of its own.
     """
     rho, g, g_change, increments, ring_buffers = arrays
     first_row, direction, seam = wavefront

@@ -176,7 +176,4 @@ def _halo_traffic(measurement: Measurement) -> tuple[float, float]:
         transposes = _transpose_traffic(measurement.items, measurement.ranks)
         edge_length = measurement.study.size
     messages = max(measurement.messages_sent - transposes.messages, 0.0)
-    if measurement.ranks == 2:
-        # On two ranks both neighbours are the same rank, so one message does the work of two.
-        messages *= 2
     return messages, max(measurement.bytes_sent - transposes.bytes, 0.0) / edge_length
