@@ -17,7 +17,7 @@ def test_long_messages_travel_in_chunks(monkeypatch, longest):
 
     class Watched(MPI.Intracomm):
         def Isend(self, piece, *where):
-            sizes.append(piece.nbytes)
+            sizes.append(piece[0].nbytes)  # It is an array with its MPI type.
             return super().Isend(piece, *where)
 
     def message_between(sender, receiver, length):
