@@ -87,7 +87,7 @@ def _add_reproduce(commands: Commands) -> None:
         "--large",
         action="store_true",
         help="study only the law of coarsening and the approach to the continuum, with six seeds in large boxes and up "
-        "to t = 1e55, which takes about half an hour on two cores",
+        "to t = 1e55, which takes about 45 minutes of one core",
     )
     parser.add_argument(
         "--only", choices=("paper", "questions"), help="do only the paper's figures and claims, or only the questions"
