@@ -14,7 +14,7 @@ import pytest
 import twoscale_mpi as ts
 from twoscale_mpi.domain.periodic import PeriodicBox
 from twoscale_mpi.parallel.launcher import launcher_command
-from twoscale_mpi.state.distributed import DistributedFrame
+from twoscale_mpi.state.distributed import DistributedFrame, Provenance
 from twoscale_mpi.state.frame import Frame, distributed
 from twoscale_mpi.state.source import Arrays
 
@@ -56,7 +56,9 @@ def final_frame(case, **options):
 
 
 def frame_of(box, R_s=0.05, **arrays):
-    return Frame(DistributedFrame(Arrays(arrays), PeriodicBox(tuple(box)), R_s))
+    """Returns a frame like a simulation's if it is given a mobility, and else like a user's own data."""
+    provenance = None if "mobility" in arrays else Provenance()
+    return Frame(DistributedFrame(Arrays(arrays), PeriodicBox(tuple(box)), R_s, provenance=provenance))
 
 
 def domain_of(frame):

@@ -10,7 +10,7 @@ import twoscale_mpi as ts
 from twoscale_mpi.analysis.embedding import embed_in_periodic_box
 from twoscale_mpi.analysis.point_patterns import translation
 from twoscale_mpi.analysis.point_patterns.arrangement import arrangement_of
-from twoscale_mpi.analysis.point_patterns.rounding import rounding_of
+from twoscale_mpi.analysis.point_patterns.survey import Survey
 from twoscale_mpi.state.frame import distributed
 
 R = np.array([0.03, 0.08, 0.2])
@@ -93,7 +93,8 @@ def test_random_points_have_a_flat_g_and_s_and_no_pattern(name):
     for values in (np.array(g), np.array(power)):
         assert np.all(np.abs(values.mean(axis=0) - 1) < 3.8 * values.std(axis=0) / 10)
     assert np.std(g, axis=0).max() < 0.1
-    assert sum("homogeneous" not in label for label in labels) <= 1
+    assert sum("spots" in label or "labyrinth" in label for label in labels) <= 1
+    assert sum("uneven" in label for label in labels) <= 5  # A trend has a level of 1%, so this fails 5 times in 1e4.
 
 
 @pytest.mark.quick
@@ -110,11 +111,10 @@ def test_s_in_a_region_is_the_direct_sum_less_its_outline():
 def test_arrangement_gives_false_alarms_at_its_level(name):
     """Of 200 draws 10 are expected, and 2 to 21 with a chance of 0.999."""
     random = np.random.default_rng(1)
-    region = domain_of(ts.load_frame([[0.2, 0.3]], region=SHAPES[name]))
     labels = []
     for _ in range(200):
         points = uniform(SHAPES[name], 60, random)
-        labels.append(arrangement_of(points, region, rounding_of(points, region)).label)
+        labels.append(arrangement_of(Survey(distributed(ts.load_frame(points, region=SHAPES[name])))).label)
     assert 2 <= 200 - labels.count("random") <= 21
 
 

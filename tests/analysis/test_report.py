@@ -11,7 +11,7 @@ from support import frame_of
 
 import twoscale_mpi as ts
 from twoscale_mpi.analysis import measurements, points
-from twoscale_mpi.analysis.point_patterns import summary as point_statistics
+from twoscale_mpi.analysis.point_patterns import survey
 from twoscale_mpi.analysis.report import Analysis, peak_of
 from twoscale_mpi.domain.region import Region
 
@@ -22,7 +22,7 @@ SUMMARY_KEYS = """
     shell_width S_peak window_start window_end states_averaged clusters mean_cluster_size largest_cluster_size
     clusters_cut share_of_box_searched hollowness hollowness_uncertainty hexagonal_order hexagonal_order_overall
     six_neighbours median_mobility msd geometry points area clark_evans mean_neighbours arrangement
-    arrangement_p_value arrangement_distance caveats
+    arrangement_p_value arrangement_distance trend trend_p_value repeated_points caveats
 """
 
 
@@ -87,7 +87,7 @@ def test_a_survey_is_embedded_once_and_its_rounding_is_detected_once():
     frame = rounded_survey()
     with (
         mock.patch.object(Region, "periodic_embedding", autospec=True, side_effect=Region.periodic_embedding) as embed,
-        mock.patch.object(point_statistics, "rounding_of", wraps=point_statistics.rounding_of) as detect_rounding,
+        mock.patch.object(survey, "grid_of", wraps=survey.grid_of) as detect_rounding,
     ):
         assert "a grid of 1" in ts.analyze(frame).summary()["caveats"]
     assert (embed.call_count, detect_rounding.call_count) == (1, 1)

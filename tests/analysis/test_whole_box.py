@@ -99,7 +99,7 @@ def test_order_in_strips_is_that_of_one_triangulation(monkeypatch):
 
 def test_a_sample_for_the_pair_correlation_is_uniform_and_is_announced(monkeypatch, caplog):
     """The mean of (1 + 0.9 cos)^2 is 1.405. False alarms: under 1 in 1,000."""
-    frame = frame_of((1.0, 1.0), positions=waves((1.0, 1.0), (1, 0), 60_000))
+    frame = frame_of((1.0, 1.0), positions=waves((1.0, 1.0), (1, 0), 120_000))
     monkeypatch.setattr(correlations, "_MAX_PAIRS", 1e5)
     assert ts.pair_correlation(frame, 0.01, 1)[1] == pytest.approx(1.405, abs=0.03)
     assert "a uniform sample of" in caplog.text

@@ -46,7 +46,8 @@ def test_every_key_of_the_summary_is_a_documented_attribute():
     comparison = ts.compare(points, small_case(MIXED), 19, region=PLOT)
     summary = comparison.summary()
     keys = "verdict p_value time simulations seed points area density geometry r_max too_many_pairs_at too_few_pairs_at"
-    assert list(summary) == keys.split()
+    assert list(summary) == [*keys.split(), "caveats"]
+    summary["caveats"] = tuple(filter(None, [summary["caveats"]]))
     for key, value in summary.items():
         assert f"\n    {key}: " in inspect.getdoc(Comparison), key
         assert getattr(comparison, key) == value, key

@@ -18,7 +18,7 @@ from tracking import DT, TRUTH, simulate
 import twoscale_mpi as ts
 from twoscale_mpi.inference.fitting.result import Fit
 from twoscale_mpi.inference.fitting.steps import Steps
-from twoscale_mpi.io.inputs.headers import Choice
+from twoscale_mpi.io.inputs.choice import Choice
 from twoscale_mpi.io.inputs.tracks import read_tracks
 from twoscale_mpi.parallel.team import Team
 
@@ -207,7 +207,7 @@ def test_steps_that_remember_the_last_are_pointed_out(memory, words):
 
 def test_trials_are_not_pooled(arena, tmp_path):
     rows, domain, _ = arena
-    table = pd.DataFrame(rows, columns=["id", "t", "x", "y"]).assign(Trial=rows[:, 0] % 2)
+    table = pd.DataFrame(rows, columns=["id", "t", "x", "y"]).assign(Trial=rows[:, 0].astype(int) % 2)
     table.to_csv(tmp_path / "tracks.csv")
     for given in (tmp_path / "tracks.csv", table):
         with pytest.raises(ts.InputError, match="Trial=0, with --where"):
@@ -317,7 +317,10 @@ def test_the_command_on_any_number_of_ranks_writes_a_case_that_runs(arena, comma
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda rows: np.vstack([rows, rows[405]]), "id 5 is twice in the frame at t = 0.02: line 407 and line 16002"),
+        (
+            lambda rows: np.vstack([rows, rows[405] + [0, 0, 0.01, 0]]),
+            "id 5 is twice in the frame at t = 0.02: line 407 and line 16002",
+        ),
         (lambda rows: rows[:400], "a single frame"),
         (lambda rows: np.column_stack([rows[:, :2], np.tile(rows[:400, 2:], (40, 1))]), "no animal ever moves"),
         (lambda rows: rows + 50 * np.outer(np.arange(len(rows)) == 8, [0, 0, 1, 0]), "outside.*line 10"),

@@ -9,7 +9,6 @@ from regions import SHAPES, clumped
 from support import domain_of, final_frame, small_case
 
 import twoscale_mpi as ts
-from twoscale_mpi.io.inputs import text_tables
 
 POINTS, PLOT = [[60.5, 10.0], [70.5, 20.0]], (0, 100, 0, 100)
 FRAMES = "POSITION_X,POSITION_Y,FRAME\n1,2,0\n60.5,10,3\n70.5,20,3\n"
@@ -26,6 +25,11 @@ def read(tmp_path, text, **options):
     [
         ("id,Northing,Easting\n1,10,60.5\n2,20,70.5\n", {}),
         ('"x" "y"\n"1" 60.5 10\n"2" 70.5 20\n', {}),
+        ('"x"\t"y"\t"dbh"\n"1"\t60.5\t10\t\n"2"\t70.5\t20\t\n', {}),
+        ("x\ty\n60.5\t10\t\n70.5\t20\t\n", {}),
+        ("id\tx\ty\n1\t60.5\t10\t\n2\t70.5\t20\t\n", {}),
+        (",0,1\n0,60.5,10\n1,70.5,20\n", {}),
+        ('"X\n(m)","Y\n(m)"\n60.5,10\n70.5,20\n', {}),
         ('"","x","y"\n"1",60.5,10\n"2",70.5,20\n', {}),
         (" ,Area,X,Y,XM,YM\n1,12,60.5,10,6,1\n2,12,70.5,20,7,2\n", {}),
         (" ,Label,X,Y\n1,,60.5,10\n2,,70.5,20\n3,Mean,65.5,15\n4,SD,7,7\n5,Min,60.5,10\n6,Max,70.5,20\n", {}),
@@ -76,14 +80,54 @@ def test_what_is_ambiguous_is_refused_with_the_cure(tmp_path, text, options, mes
         read(tmp_path, text, **options)
 
 
+@pytest.mark.parametrize(
+    ("column", "values"),
+    [("ImageNumber", "12"), ("Image", "ab"), ("Label", ("a.tif", "b.tif")), ("Metadata_Well", "AB")],
+)
+def test_images_are_not_pooled(column, values):
+    table = SURVEY.assign(**{column: list(values) * 3})
+    with pytest.raises(ts.InputError, match=f"as {column}={values[0]}, with --where"):
+        ts.load_frame(table, region=PLOT)
+    assert len(ts.load_frame(table, region=PLOT, where={column: values[1]}).positions) == 3
+
+
+@pytest.mark.parametrize("column", ["species", "SpCode", "scientificName", "status", "Classification"])
+def test_species_are_pooled_with_a_warning(column, caplog):
+    table = SURVEY.assign(**{column: ["oak", "ash"] * 3})
+    assert len(ts.load_frame(table, region=PLOT, where={column: "*"}).positions) == 6
+    assert not caplog.text
+    assert len(ts.load_frame(table, region=PLOT).positions) == 6
+    assert f"2 values of {column} count as one survey. Choose one, as {column}=oak" in caplog.text
+
+
+def test_a_photograph_for_each_organism_is_no_group(caplog):
+    assert len(ts.load_frame(SURVEY.assign(image=SURVEY["name"] + ".jpg"), region=PLOT).positions) == 6
+    assert not caplog.text
+
+
+def test_a_time_without_a_zone_selects_the_rows_that_pandas_would(tmp_path):
+    table = SURVEY.assign(timestamp=pd.date_range("2024-07-01 10:00", periods=6, freq="h", tz="Europe/Oslo"))
+    table.to_csv(tmp_path / "table.csv")
+    for wanted in ("2024-07-01 12:00", "2024-07-01 12:00+00:00"):
+        expected = table.loc[table["timestamp"] == wanted, ["x", "y"]].to_numpy().tolist()
+        for given in (table, tmp_path / "table.csv"):
+            assert ts.load_frame(given, region=PLOT, where={"timestamp": wanted}).positions.tolist() == expected
+
+
+def test_every_row_is_accounted_for(tmp_path, caplog):
+    caplog.set_level("INFO")
+    read(tmp_path, "x,y,kind\n(m),(m),\n1,2,oak\nx,y,kind\n3,4,ash\n5,6,oak\n", where={"kind": "oak"})
+    assert "read 2 rows" in caplog.text
+    assert "left out 2 of headings, 1 with another kind" in caplog.text
+
+
 def test_thousands_separators_where_they_are_plain(tmp_path):
     region = (5e5, 5e5 + 100, 7e6, 7e6 + 100)
     for text in ('x,y\n"500,066.5","7,000,016"\n', "x;y\n500.066,5;7.000.016\n", "x;y\n500 066,5;7 000 016\n"):
         assert read(tmp_path, text, region=region) == [[500066.5, 7000016]]
 
 
-def test_the_quick_and_the_careful_way_read_alike_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(text_tables, "_LINES_AT_ONCE", 7)
+def test_a_run_starts_from_the_exact_numbers_in_chosen_columns(tmp_path):
     points = np.random.default_rng(0).random((50, 2)) * (0.7, 0.5)
     rows = [f"{n},{x!r},{y!r}" for n, (x, y) in enumerate(points.tolist())]
     (tmp_path / "start.csv").write_text("\n".join(["n,a,b", *rows[:20], "# a pause", *rows[20:]]))
@@ -129,7 +173,7 @@ TWO_YEARS = SURVEY.assign(year=[2020, 2021] * 3, species=["Oak", "ash", "oak"] *
         (TWO_YEARS, {"census": 1}, "names the column census"),
         (SURVEY.assign(name=[*"abcde", "Total"]), None, "'Total' is not an organism"),
         (SURVEY[["x", "y"]].rename(index={5: "mean"}), None, "'mean' is not an organism"),
-        (SURVEY.assign(y=[1, 2, None, 4, 5, 6]), None, "line 4: y is"),
+        (SURVEY.assign(y=[1, 2, None, 4, 5, 6]), None, "(line 4|row 2): y is"),
         (SURVEY.assign(y=[1, 2, "lost", 4, 5, 6]), None, "plain number"),
         (SURVEY.set_index(["x", "y"]), None, range(6)),
         (SURVEY.assign(name=[*"abcde", " Total"]), None, "'Total' is not an organism"),
@@ -243,3 +287,8 @@ def test_the_commands_take_a_region_and_draw_it_where_it_is(command, tmp_path):
     assert {tuple(vertex) for vertex in axes.lines[0].get_xydata()} == {
         tuple(row) for row in np.loadtxt("edge.csv", delimiter=",")
     }
+
+
+def test_quotation_marks_as_r_escapes_them(tmp_path):
+    (tmp_path / "r.txt").write_text('"x" "y" "note"\n"1" 6.5 1 "a \\"big\\" old tree"\n"2" 7.5 2 "none"\n')
+    assert ts.load_frame(tmp_path / "r.txt", region=(0, 9, 0, 9)).positions.tolist() == [[6.5, 1], [7.5, 2]]

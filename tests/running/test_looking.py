@@ -230,7 +230,7 @@ def test_plot_draws_in_the_callers_axes(small_runs):
             ts.plot(subject, what, ax)
 
 
-def test_results_go_into_pandas_which_is_not_needed_otherwise(command, small_runs, tmp_path, monkeypatch):
+def test_results_go_into_pandas_which_is_not_loaded_otherwise(command, small_runs, tmp_path, monkeypatch):
     grid = '[sweep]\nmodel.b = [5e-4, 1.5e-3]\nmodel.response = ["tanh", "=1"]\nmodel.count_self = [true]'
     (tmp_path / "grid.toml").write_text(to_toml(small_case()) + grid)
     command("sweep", "grid.toml", "--out", "all", expect=1)
@@ -245,5 +245,4 @@ def test_results_go_into_pandas_which_is_not_needed_otherwise(command, small_run
     assert (tmp_path / "ours.png").read_bytes() == (tmp_path / "all/phase-diagram.png").read_bytes()
     monkeypatch.setitem(sys.modules, "pandas", None)
     assert len(run.table()["time"]) == len(sweep.table()["seed"]) == 4
-    with pytest.raises(ts.RunError, match="pip install pandas"):
-        run.to_pandas()
+    command("run", "spots", "--set", "time.end=0.1", "--set", "domain.L=0.3")

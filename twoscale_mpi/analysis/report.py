@@ -9,11 +9,13 @@ from twoscale_mpi.analysis.caveats import caveats_of
 from twoscale_mpi.analysis.clusters.detection import Clusters
 from twoscale_mpi.analysis.clusters.profile import Profile
 from twoscale_mpi.analysis.measurements import Measurements
+from twoscale_mpi.analysis.point_patterns.curves import SurveyCurves
 from twoscale_mpi.analysis.spectra.peaks import StructurePeak
 from twoscale_mpi.analysis.spectra.structure_factor import Structure, mixed_stages_caveat
 from twoscale_mpi.analysis.tables import Table, tables_of
 from twoscale_mpi.analysis.time_window import average_over_window
 from twoscale_mpi.case.stages import start_of_stage
+from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.clock import format_time
 from twoscale_mpi.state.frame import Frame, distributed
 from twoscale_mpi.storage.reader import Run, open_run, records_of, stage_boundaries_of
@@ -36,11 +38,12 @@ class Analysis:
         profile: The mean round cluster, as `radial_profile` returns it, or None if no cluster is round.
         time: The time of the frame.
         R_s: The radius of the short-range neighbourhood, which sets the length scale of the analysis.
-        pattern: "homogeneous", "spots", "labyrinth" or "uneven". An uneven frame has contrast, but no spacing.
+        pattern: "homogeneous", "spots", "labyrinth" or "uneven". An uneven frame has a trend, or contrast without a
+            spacing.
         contrast: The standard deviation of the smoothed density divided by its mean, with the part that random
             points would show taken out.
         long_share: The share of the clustered organisms that are in long clusters, from 0 to 1.
-        k_peak: The wavenumber of the peak of S(k). For your own data, it is None unless the peak is significant.
+        k_peak: The wavenumber of the peak of S(k). It is None unless the peak is significant.
         k_peak_uncertainty: The uncertainty of `k_peak`, from sampling and from the size of the box, as a wavenumber.
         spacing: The wavelength of the pattern, 2 pi / `k_peak`, as a length.
         spacing_uncertainty: The uncertainty of `spacing`, as a length.
@@ -66,11 +69,15 @@ class Analysis:
         points: The number of particles, or None for a density.
         area: The area of the box or the region, in units of length squared. In 1D it is the length.
         clark_evans: The Clark-Evans index, with no edge correction: below 1 for clustered points, and above 1 for
-            regular ones. This and the next four are only for your own points, up to 100,000 in a periodic box.
+            regular ones. This and the next seven are only for your own points, up to 100,000 in a periodic box.
         mean_neighbours: The mean number of other points within R_s of a point, with the isotropic edge correction.
-        arrangement: "clustered", "random" or "regular", from a test of complete spatial randomness at the 5% level.
+        arrangement: "clustered", "random" or "regular", from a test against independent points at the 5% level. They
+            follow any trend, and are rounded and repeated as your points are.
         arrangement_p_value: The p-value of that test.
         arrangement_distance: The distance at which the points differ most from random ones, as a length.
+        trend: "gradient", "bump" or "hollow" if the density changes across a region at the 1% level, and else None.
+        trend_p_value: The p-value of that test. It is None in a periodic box, and for fewer than 20 points.
+        repeated_points: The number of points at the position of an earlier one. A caveat says how they were treated.
         caveats: A tuple of sentences that say which results may be biased, and why. It is empty if none apply.
 
     Example:
@@ -255,6 +262,21 @@ class Analysis:
         statistics = self._measurements.point_statistics
         return statistics.arrangement.distance if statistics else None
 
+    @property
+    def trend(self) -> str | None:
+        trend = self._measurements.trend
+        return trend.shape if trend else None
+
+    @property
+    def trend_p_value(self) -> float | None:
+        statistics = self._measurements.point_statistics
+        return statistics.arrangement.trend_p_value if statistics else None
+
+    @property
+    def repeated_points(self) -> int | None:
+        survey = self._measurements.survey
+        return survey.repeated_points if survey else None
+
     @cached_property
     def caveats(self) -> tuple[str, ...]:
         caveats = caveats_of(self._measurements)
@@ -322,6 +344,9 @@ class Analysis:
             "arrangement": self.arrangement,
             "arrangement_p_value": self.arrangement_p_value,
             "arrangement_distance": self.arrangement_distance,
+            "trend": self.trend,
+            "trend_p_value": self.trend_p_value,
+            "repeated_points": self.repeated_points,
             "caveats": " ".join(self.caveats) if self.caveats else None,
         }
 
@@ -354,8 +379,18 @@ def peak_of(analysis: Analysis) -> StructurePeak | None:
     return analysis._measurements.peak
 
 
+def curves_of(analysis: Analysis) -> SurveyCurves | None:
+    """Returns the means to measure a survey's curves with their envelopes, or None if its points were not tested."""
+    measurements = analysis._measurements
+    return SurveyCurves(measurements.survey, measurements.trend) if measurements.survey else None
+
+
 def analyze(
-    subject: Run | Frame | str | os.PathLike[str], start: float | None = None, end: float | None = None
+    subject: Run | Frame | str | os.PathLike[str],
+    start: float | None = None,
+    end: float | None = None,
+    *,
+    treat_as: str | None = None,
 ) -> Analysis:
     """Measures a pattern: its type, spacing, clusters, hollowness and hexagonal order.
 
@@ -365,6 +400,9 @@ def analyze(
             second half of the time since the last change of parameters, or since the run began.
         end: For a run, the end of that window. Everything except S(k) is measured on the last frame up to this time.
             By default it is the time of the run's last frame.
+        treat_as: "survey" tests the points for a trend and for randomness, allows for their rounding, and asks more of
+            a peak. It measures only the last frame of a run. "simulation" does none of that. By default, what
+            `load_frame` has read is a survey, and all else is a simulation.
 
     Returns:
         An `Analysis`, in the subject's units. It has each measurement as an attribute, such as `.pattern`, `.spacing`
@@ -375,10 +413,16 @@ def analyze(
         >>> analysis.pattern, analysis.states_averaged
         ('spots', 3)
     """
+    if treat_as not in (None, "survey", "simulation"):
+        raise InputError(f'treat_as = {treat_as!r} must be "survey" or "simulation".')
     if isinstance(subject, Frame):
-        return Analysis(subject, None, [subject.time], Measurements(distributed(subject)))
+        frame = distributed(subject)
+        is_survey = treat_as == "survey" if treat_as else frame.provenance is not None
+        return Analysis(subject, None, [subject.time], Measurements(frame, is_survey))
     run = subject if isinstance(subject, Run) else open_run(subject)
     window = average_over_window(run, start, end)
-    return Analysis(
-        window.last_frame, run, window.times, Measurements(distributed(window.last_frame), window.structure)
-    )
+    frame = distributed(window.last_frame)
+    if treat_as == "survey":
+        return Analysis(window.last_frame, run, [frame.time], Measurements(frame, is_survey=True))
+    measurements = Measurements(frame, False, window.structure, states_averaged=len(window.times))
+    return Analysis(window.last_frame, run, window.times, measurements)

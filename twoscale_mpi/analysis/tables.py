@@ -18,17 +18,30 @@ Table = dict[str, NDArray[Any]]
 
 def tables_of(measurements: Measurements) -> dict[str, Table]:
     """Returns the tables that apply to a frame, by name. This is collective."""
-    frame = measurements.frame
+    frame = measurements.measured
     tables = {"structure": _structure_table(measurements.structure), "pair_correlation": _pair_correlation_table(frame)}
+    trend = measurements.trend if frame.domain.has_edge else None
+    if trend:
+        inhomogeneous = measure_pair_correlation(frame, intensity=trend(frame.positions))
+        tables["pair_correlation"]["g_inhomogeneous"] = inhomogeneous.g
     clusters = measurements.clusters
     if clusters:
         tables["clusters"] = _cluster_table(clusters, frame.domain.has_edge)
     if measurements.profile:
         tables["profile"] = {"r": measurements.profile.r, "density": measurements.profile.density}
     if frame.domain.has_edge and frame.particle_count > 1:
-        tables["ripley"] = ripley_table(frame)
-        tables["points"] = {**_coordinate_columns(frame.positions), "neighbours": neighbour_counts(frame)}
+        tables["ripley"] = ripley_table(frame, trend)
+        tables["points"] = _point_table(measurements)
     return tables
+
+
+def _point_table(measurements: Measurements) -> Table:
+    """Returns a row for each of the frame's own points, in their order and with any repeats."""
+    frame = measurements.frame
+    table = {**_coordinate_columns(frame.positions), "neighbours": neighbour_counts(frame)}
+    if measurements.survey and measurements.trend:
+        table["intensity"] = measurements.trend(measurements.survey.alignment.apply(frame.positions))
+    return table
 
 
 def _structure_table(structure: Structure) -> Table:

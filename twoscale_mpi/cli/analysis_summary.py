@@ -64,11 +64,18 @@ def _cluster_lines(summary: Summary) -> Lines:
 def _point_pattern_lines(summary: Summary) -> Lines:
     """Returns the statistics that only a survey of points has."""
     lines: Lines = {}
+    if summary["trend_p_value"] is not None:
+        lines["trend"] = (
+            f"{summary['trend'] or 'none found'} (p = {summary['trend_p_value']:.2g} against an even density)"
+        )
     if summary["arrangement"] is not None:
+        random_points = "random points with that trend" if summary["trend"] else "random points"
         lines["arrangement"] = (
-            f"{summary['arrangement']} (p = {summary['arrangement_p_value']:.3g} against random points; "
+            f"{summary['arrangement']} (p = {summary['arrangement_p_value']:.3g} against {random_points}; "
             f"pairs within {summary['arrangement_distance']:.3g} differ most)"
         )
+    if summary["repeated_points"]:
+        lines["repeated"] = f"{summary['repeated_points']:,} points lie at the position of another"
     if summary["clark_evans"] is not None:
         lines["Clark-Evans index"] = (
             f"{summary['clark_evans']:.3f} (below 1 is clustered, above 1 is regular; no edge correction)"

@@ -20,7 +20,7 @@ from twoscale_mpi.cli.subjects import (
     table_selection_from,
 )
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.io.inputs.sources import is_run
+from twoscale_mpi.io.inputs.sources import holds_tracks_of_run
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.plots.canvas import format_of, save
 from twoscale_mpi.storage.files import write_text
@@ -74,6 +74,8 @@ def _comparison_report(comparison: "Comparison", picture_path: Path) -> str:
         lines["too many pairs"] = _distances_text(comparison.too_many_pairs_at)
     if comparison.too_few_pairs_at:
         lines["too few pairs"] = _distances_text(comparison.too_few_pairs_at)
+    if comparison.caveats:
+        lines["note"] = " ".join(comparison.caveats)
     lines["picture"] = picture_path
     return format_labelled_lines(lines)
 
@@ -92,15 +94,16 @@ def fit(options: Namespace, team: Team) -> None:
     format_of(picture_path)  # A bad name is refused before the long work.
     if case_path and case_path.suffix.lower() != ".toml":
         raise InputError(f"--out {case_path}: the name of a case must end in .toml.")
-    has_own_box = team.on_root(lambda: is_run(options.path)) and not (options.box or options.region)
+    has_own_box = team.on_root(lambda: holds_tracks_of_run(options.path)) and not (options.box or options.region)
     box, region = (None, None) if has_own_box else box_and_region_from(options)
     fixed = {}
     for assignment in options.fix:
         name, _, value = assignment.partition("=")
         fixed[name] = value
     with task_progress("stages of the fit", STAGE_COUNT, team.is_root) as report_progress:
+        choice = table_selection_from(options)
         result = fit_tracks(
-            options.path, box, region, options.walls, table_selection_from(options), fixed, team, report_progress
+            options.path, box, region, options.walls, choice, options.resample, fixed, team, report_progress
         )
 
     def write_results() -> None:

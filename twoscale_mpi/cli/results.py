@@ -31,7 +31,7 @@ def analyze(options: Namespace, team: Team) -> None:
     if options.window and _chooses_frame(options):
         raise InputError("--window already chooses the frame, which is its last. Leave out --frame and --time.")
     start, end = options.window or (None, frame.time)
-    analysis = report.analyze(frame if run is None else run, start, end)
+    analysis = report.analyze(frame if run is None else run, start, end, treat_as=options.treat_as)
     summary = analysis.summary()
     tables = analysis.tables() if options.csv else {}
 
@@ -110,10 +110,10 @@ def _read_frame_and_run(options: Namespace, team: Team) -> tuple[Frame, Run | No
     """Returns the frame that the options choose, and its run, which is None for a user's file. This is collective."""
     if not team.on_root(lambda: _names_a_run(options)):
         return read_data_file(options, team, options.R_s, options.holds), None
-    if any((options.box, options.region, options.R_s, options.holds, options.columns, options.where)):
+    if any((options.box, options.region, options.R_s, options.holds, options.columns, options.where, options.crs)):
         raise InputError(
-            f"--region, --box, --R_s, --holds, --columns and --where describe a data file, but {options.path} is not "
-            "one. For a run's folder, leave them out; for a file, check its path."
+            f"--region, --box, --R_s, --holds, --columns, --where and --crs describe a data file, but {options.path} "
+            "is not one. For a run's folder, leave them out; for a file, check its path."
         )
     run = shared_run(_open_on_root(options.path, team), team)
     with team.together():

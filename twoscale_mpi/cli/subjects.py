@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from twoscale_mpi.errors import FINISHED, InputError
+from twoscale_mpi.io.inputs.choice import Choice, parse_where
 from twoscale_mpi.io.inputs.frames import frame_of_data
-from twoscale_mpi.io.inputs.headers import Choice, parse_where
 from twoscale_mpi.parallel.launch import world_or_root
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.state.frame import Frame
@@ -60,8 +60,8 @@ def _parse_region(words: list[str]) -> list[float] | Path:
 
 
 def table_selection_from(options: Namespace) -> Choice:
-    """Returns the columns and rows of a table that --columns and --where select."""
-    return Choice(options.columns, parse_where(options.where))
+    """Returns what --columns, --where and --crs say of a table."""
+    return Choice(options.columns, parse_where(options.where), options.crs)
 
 
 def read_data_file(options: Namespace, team: Team, R_s: float | None = None, holds: str | None = None) -> Frame:

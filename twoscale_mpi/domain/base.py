@@ -20,6 +20,8 @@ from twoscale_mpi.numerics.arrays import Floats
 if TYPE_CHECKING:
     from twoscale_mpi.domain.periodic import PeriodicBox
 
+_MIN_ASPECT_RATIO_OF_BELT = 8
+
 
 class Domain(ABC):
     """A space of one or two dimensions. Positions are arrays of shape (count, dim).
@@ -63,6 +65,31 @@ class Domain(ABC):
         return min(self.sides) / 2
 
     @property
+    def length(self) -> float:
+        """The longer side of the smallest rectangle around the domain, at any angle."""
+        return max(self.sides)
+
+    @property
+    def width(self) -> float:
+        """The shorter side of that rectangle."""
+        return min(self.sides)
+
+    @property
+    def is_belt(self) -> bool:
+        """Whether it is a region so narrow that its width says nothing of the scales that it can show."""
+        return self.has_edge and self.length >= _MIN_ASPECT_RATIO_OF_BELT * self.width
+
+    @property
+    def typical_side(self) -> float:
+        """The length from which default scales follow: the width, or for a belt the side of a square as large."""
+        return math.sqrt(self.volume) if self.is_belt else self.width
+
+    @property
+    def max_pair_distance(self) -> float:
+        """The largest distance at which a pair correlation is measured. Along a belt it may exceed the width."""
+        return self.max_radius if self.is_periodic else max(self.length / 2, self.max_radius)
+
+    @property
     def max_distance(self) -> float:
         """The largest distance at which pairs of points can be counted."""
         return math.hypot(*self.sides)
@@ -100,7 +127,7 @@ class Domain(ABC):
     def pair_distance_probabilities(self, bin_edges: Floats) -> Floats:
         """Returns the probability that the distance between two uniform points falls in each bin.
 
-        The edges start at 0, and end within `max_radius`.
+        The edges start at 0, and end within `max_pair_distance`.
         """
 
     @abstractmethod

@@ -1,12 +1,14 @@
 """A region in two dimensions. Shapely is imported on first use, so that simulations do not wait for it."""
 
 import functools
+import hashlib
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.domain.intricate import PixelCovariance, edge_integrals
 from twoscale_mpi.domain.region import Region
 from twoscale_mpi.numerics.arrays import Floats
 
@@ -14,6 +16,9 @@ from twoscale_mpi.numerics.arrays import Floats
 _ANGLE_STEPS = 90
 _LENGTH_STEPS = 24
 _REFINEMENT_FOR_RECTANGLES = 8
+_MIN_INTRICATE_SEGMENTS = 1500  # From here on, exact overlaps and eroded copies take too long.
+_MAX_TRIED_DIRECTIONS = 720
+_SAME_SIZE = 1e-4  # Rectangles whose sides or areas differ by less than this share count as equal.
 
 
 class PolygonRegion(Region):
@@ -38,7 +43,51 @@ class PolygonRegion(Region):
         segments = np.concatenate([np.column_stack([ring[:-1], ring[1:]]) for ring in self.rings])
         has_length = (segments[:, :2] != segments[:, 2:]).any(axis=1)
         self.segments = np.ascontiguousarray(segments[has_length])
+        self._is_intricate = len(self.segments) >= _MIN_INTRICATE_SEGMENTS
+        # Moved copies share these, so that simulated surveys need not compute them again.
         self._tables_by_max_shift: dict[float, Floats] = {}
+        self._edge_integrals_by_k: dict[bytes, NDArray[Any]] = {}
+
+    @property
+    def polygon(self) -> Any:
+        """The polygon in the region's own coordinates."""
+        import shapely
+
+        return shapely.transform(self.shape, lambda vertices: vertices + self.origin)
+
+    @functools.cached_property
+    def _hull(self) -> Floats:
+        import shapely
+
+        hull: Floats = shapely.get_coordinates(self.shape.convex_hull)
+        return hull
+
+    @functools.cached_property
+    def rotations_to_smallest_rectangle(self) -> Floats:
+        """The matrices R for which `vertices @ R` has the smallest bounding box, with its longer side along x."""
+        # One side of the smallest rectangle lies along an edge of the convex hull.
+        edges = np.diff(self._hull, axis=0)
+        lengths = np.linalg.norm(edges, axis=1)
+        cos, sin = (edges / lengths[:, None])[np.argsort(-lengths)[:_MAX_TRIED_DIRECTIONS]].T
+        along_edges = np.stack([np.stack([cos, -sin], axis=1), np.stack([sin, cos], axis=1)], axis=1)
+        rotations = np.concatenate([along_edges, along_edges @ [[0, -1], [1, 0]]])
+        lengths, widths = np.transpose([np.ptp(self._hull @ rotation, axis=0) for rotation in rotations])
+        areas = lengths * widths
+        rotations = rotations[(areas <= (1 + _SAME_SIZE) * areas.min()) & (widths <= (1 + _SAME_SIZE) * lengths)]
+        return np.concatenate([rotations, -rotations])
+
+    @property
+    def length(self) -> float:
+        return max(self._sides_of_smallest_rectangle)
+
+    @property
+    def width(self) -> float:
+        return min(self._sides_of_smallest_rectangle)
+
+    @functools.cached_property
+    def _sides_of_smallest_rectangle(self) -> list[float]:
+        sides: list[float] = np.ptp(self._hull @ self.rotations_to_smallest_rectangle[0], axis=0).tolist()
+        return sides
 
     def contains(self, positions: Floats) -> NDArray[np.bool_]:
         import shapely
@@ -53,10 +102,12 @@ class PolygonRegion(Region):
         local = positions - self.origin
         if self.fills_bounding_box:
             return np.minimum(local, self.sides - local).min(axis=1)
-        # Points in the eroded polygon need no search. It is eroded a little more, because its arcs are approximate.
-        interior = self.shape.buffer(-1.02 * cutoff - 1e-6 * max(self.sides))
-        shapely.prepare(interior)
-        is_near_edge = ~shapely.intersects_xy(interior, *local.T)
+        is_near_edge = np.ones(len(local), bool)
+        if not self._is_intricate and len(local) > len(self.segments):
+            # Points in the eroded polygon need no search. It is eroded a little more, since its arcs are approximate.
+            interior = self.shape.buffer(-1.02 * cutoff - 1e-6 * max(self.sides))
+            shapely.prepare(interior)
+            is_near_edge = ~shapely.intersects_xy(interior, *local.T)
         (point_indices, _), nearest = self._segment_tree.query_nearest(
             shapely.points(local[is_near_edge]), return_distance=True, all_matches=False
         )
@@ -76,11 +127,17 @@ class PolygonRegion(Region):
 
         if self.fills_bounding_box:
             return np.maximum(self.sides - np.abs(shifts), 0.0).prod(axis=1)
+        if self._is_intricate:
+            return self._pixel_covariance(shifts)
         areas = np.empty(len(shifts))
         for index, shift in enumerate(shifts):
             moved = shapely.transform(self.shape, functools.partial(np.add, shift))
             areas[index] = self.shape.intersection(moved).area
         return areas
+
+    @functools.cached_property
+    def _pixel_covariance(self) -> PixelCovariance:
+        return PixelCovariance(self.shape)
 
     def set_covariance_table(self, max_shift: float) -> Floats:
         if max_shift not in self._tables_by_max_shift:
@@ -95,12 +152,12 @@ class PolygonRegion(Region):
 
     def fourier_transform(self, k: Floats) -> NDArray[Any]:
         """Uses the divergence theorem to turn the integral over the area into a sum over the segments of the edge."""
-        total = np.zeros(k.shape[:-1], complex)
-        for start, stop in zip(self.segments[:, :2], self.segments[:, 2:], strict=True):
-            tangent = stop - start
-            outward_normal = [tangent[1], -tangent[0]]
-            midpoint = (start + stop) / 2 + self.origin
-            total += (k @ outward_normal) * np.sinc(k @ tangent / (2 * math.pi)) * np.exp(-1j * (k @ midpoint))
+        wavevectors = k.reshape(-1, 2)
+        key = hashlib.sha1(wavevectors.tobytes()).digest()
+        if key not in self._edge_integrals_by_k:
+            integrate = edge_integrals if self._is_intricate else _exact_edge_integrals
+            self._edge_integrals_by_k[key] = integrate(self.segments, wavevectors)
+        total = self._edge_integrals_by_k[key].reshape(k.shape[:-1]) * np.exp(-1j * (k @ self.origin))
         return 1j * total / (np.square(k).sum(axis=-1) * self.volume)
 
     def __str__(self) -> str:
@@ -110,3 +167,14 @@ class PolygonRegion(Region):
         if self.fills_bounding_box:
             return f"a rectangle with {bounds}"
         return f"a polygon of area {self.volume:.6g} with {bounds}"
+
+
+def _exact_edge_integrals(segments: Floats, k: Floats) -> NDArray[Any]:
+    """Returns the integral of (k . outward normal) exp(-i k.r) along the edge, for each wavevector."""
+    total = np.zeros(len(k), complex)
+    for start, stop in zip(segments[:, :2], segments[:, 2:], strict=True):
+        tangent = stop - start
+        outward_normal = [tangent[1], -tangent[0]]
+        midpoint = (start + stop) / 2
+        total += (k @ outward_normal) * np.sinc(k @ tangent / (2 * math.pi)) * np.exp(-1j * (k @ midpoint))
+    return total

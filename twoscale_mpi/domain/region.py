@@ -53,7 +53,9 @@ class Region(Domain):
 
     def contains_with_edge(self, positions: Floats) -> NDArray[np.bool_]:
         """Returns whether each position is inside, or on the edge to within round-off. `contains` is faster."""
-        return self.distance_to_edge(positions, self.tolerance) >= -self.tolerance
+        is_inside = self.contains(positions)
+        is_inside[~is_inside] = self.distance_to_edge(positions[~is_inside], self.tolerance) >= -self.tolerance
+        return is_inside
 
     def sample_uniform(self, count: int, random: np.random.Generator) -> Floats:
         """Draws points in the bounding box, and rejects those outside the region."""

@@ -17,10 +17,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twoscale_mpi.analysis.point_patterns.arrangement import MIN_SD_OF_ROOT_COUNT
+from twoscale_mpi.analysis.caveats import about_the_recording
+from twoscale_mpi.analysis.point_patterns.arrangement import MIN_SD_OF_ROOT_COUNT, arrangement_of
 from twoscale_mpi.analysis.point_patterns.envelopes import SIGNIFICANCE_LEVEL, global_envelope
 from twoscale_mpi.analysis.point_patterns.pairs import count_all_pairs
-from twoscale_mpi.analysis.point_patterns.rounding import rounding_of
+from twoscale_mpi.analysis.point_patterns.survey import Survey
+from twoscale_mpi.analysis.point_patterns.trend import TREND_LEVEL
 from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.domain.base import Domain
@@ -31,12 +33,12 @@ from twoscale_mpi.inference.simulated_surveys import (
     adapt_case_to_survey,
     simulate_survey,
 )
+from twoscale_mpi.io.inputs.choice import NO_CHOICE
 from twoscale_mpi.io.inputs.frames import frame_of_data
-from twoscale_mpi.io.inputs.headers import NO_CHOICE
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.state.distributed import DistributedFrame
+from twoscale_mpi.state.distributed import DistributedFrame, Provenance
 from twoscale_mpi.state.frame import Frame, distributed
 from twoscale_mpi.state.source import Arrays
 
@@ -44,6 +46,11 @@ _DEFAULT_SIMULATIONS = 99
 _MAX_SIMULATIONS = 9999
 _MIN_POINTS = 10
 _DISTANCE_BINS = 24
+_ROUND_OFF_IN_BINS = 1e-5
+_FITTED_CASE_CAVEAT = (
+    "If the case was fitted to these same organisms, the test is conservative: it rejects a wrong case less often than "
+    "its p-value says."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +67,7 @@ class Comparison:
         seed: The seed that repeats this result.
         points: The number of points in the survey.
         area: The area of the survey's region or box.
-        density: The number of points per unit of area, which the simulations have too.
+        density: The number of points per unit of area. The simulations have it too, less any repeats that were merged.
         geometry: The survey's region or box, in words.
         r_max: The largest distance that was compared.
         too_many_pairs_at: A list of the distances at which the survey's g(r) is above the envelope.
@@ -73,6 +80,7 @@ class Comparison:
         survey: The survey, as a `Frame`.
         example: The first simulated survey, as a `Frame`.
         case: The `Case` as it was simulated, with the survey's density and a box that holds its region.
+        caveats: A tuple of sentences on how the survey was treated, and on what may bias the verdict.
 
     Example:
         >>> survey = ts.load_frame(np.random.default_rng(1).random((900, 2)) * 0.3, region=(0, 0.3, 0, 0.3))
@@ -90,6 +98,7 @@ class Comparison:
     survey: Frame
     example: Frame
     case: Case
+    caveats: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -140,7 +149,7 @@ class Comparison:
         """Returns the result as plain data, which is what `twoscale compare --json` prints.
 
         Returns:
-            A dictionary of the attributes from `verdict` to `too_few_pairs_at`, by name.
+            A dictionary of the attributes from `verdict` to `too_few_pairs_at`, by name, and "caveats" in one string.
 
         Example:
             >>> survey = ts.load_frame(np.random.default_rng(1).random((200, 2)) * 0.2, region=(0, 0.2, 0, 0.2))
@@ -160,6 +169,7 @@ class Comparison:
             "r_max": self.r_max,
             "too_many_pairs_at": self.too_many_pairs_at,
             "too_few_pairs_at": self.too_few_pairs_at,
+            "caveats": " ".join(self.caveats) or None,
         }
 
     def __repr__(self) -> str:
@@ -170,12 +180,16 @@ class Comparison:
 class _PairCorrelationEstimator:
     """Estimates g(r) in one domain: the pairs in each bin of distance, over the number expected for uniform points.
 
-    The expected number allows for the domain's edge. A bin in which no pair can fall is left out.
+    The expected number allows for the domain's edge. A bin in which no pair can fall is left out. So are pairs at one
+    position, since a survey may have those from repeated rows.
     """
 
     def __init__(self, domain: Domain, max_distance: float) -> None:
         self._domain = domain
         self._edges = np.linspace(0, max_distance, _DISTANCE_BINS + 1)
+        # The radii are widened a little, so that round-off does not decide the bin of two points on a grid.
+        self._radii = self._edges + _ROUND_OFF_IN_BINS * self._edges[1]
+        self._radii[-1] = min(self._radii[-1], domain.max_distance)
         probabilities = domain.pair_distance_probabilities(self._edges)
         self._is_possible = probabilities > 0
         self._probabilities = probabilities[self._is_possible]
@@ -186,8 +200,8 @@ class _PairCorrelationEstimator:
         return self._probabilities * point_count * (point_count - 1)
 
     def estimate(self, positions: Floats) -> Floats:
-        cumulative_pairs = count_all_pairs(positions, self._domain, self._edges[1:])
-        pairs = np.diff(cumulative_pairs, prepend=0)[self._is_possible]
+        cumulative_pairs = count_all_pairs(positions, self._domain, self._radii)
+        pairs = np.diff(cumulative_pairs)[self._is_possible]
         ordered_pairs = max(len(positions) * (len(positions) - 1), 1)
         return pairs / self._probabilities / ordered_pairs
 
@@ -247,22 +261,24 @@ def compare_frame(
 
     This is collective.
     """
-    survey = distributed(frame).on_one_rank()
-    if survey.particle_count < _MIN_POINTS:
+    given = distributed(frame).on_one_rank()
+    if given.particle_count < _MIN_POINTS:
         raise InputError(f"a comparison needs a survey of at least {_MIN_POINTS} points.")
     if not (isinstance(simulations, int | np.integer) and 1 <= simulations <= _MAX_SIMULATIONS):
         raise InputError(f"simulations = {simulations!r} must be a whole number from 1 to {_MAX_SIMULATIONS:,}.")
+    recording = team.on_root(lambda: Survey(given), is_long=True)
+    survey = recording.frame
     case = adapt_case_to_survey(case, survey, team)
-    max_distance = min(CORRELATION_RANGE_IN_R_L * case.model.R_l, survey.domain.max_radius)
+    max_distance = min(CORRELATION_RANGE_IN_R_L * case.model.R_l, survey.domain.max_pair_distance)
     estimator = _PairCorrelationEstimator(survey.domain, max_distance)
-    simulated = _run_simulations(case, survey, estimator, simulations, team, report_progress)
+    simulated = _run_simulations(case, recording, estimator, simulations, team, report_progress)
     observed = estimator.estimate(survey.positions)
 
     # The test works on square roots, which make the scatter of a count nearly independent of its mean.
     # g(r) is a count over its expected value, so the floor on the scatter of a count's root is scaled to match.
     min_standard_deviations = MIN_SD_OF_ROOT_COUNT / np.sqrt(estimator.expected_pairs(survey.particle_count))
     envelope = global_envelope(np.sqrt(observed), np.sqrt(simulated.correlations), min_standard_deviations)
-    example = Arrays({"positions": simulated.first.positions}, simulated.first.time)
+    example = Arrays({"positions": recording.alignment.undo(simulated.first.positions)}, simulated.first.time)
     return Comparison(
         p_value=envelope.p_value,
         time=simulated.first.time,
@@ -271,31 +287,47 @@ def compare_frame(
         simulated=simulated.correlations,
         low=np.square(np.maximum(envelope.low, 0.0)),
         high=np.square(envelope.high),
-        survey=Frame(survey),
-        example=Frame(DistributedFrame(example, survey.domain, survey.R_s)),
+        survey=Frame(given),
+        example=Frame(DistributedFrame(example, given.domain, given.R_s, provenance=Provenance(_unit_of(given)))),
         case=case,
+        caveats=team.on_root(lambda: _caveats(recording, envelope.p_value), is_long=True),
     )
+
+
+def _unit_of(frame: DistributedFrame) -> str | None:
+    return frame.provenance.unit if frame.provenance else None
+
+
+def _caveats(survey: Survey, p_value: float) -> tuple[str, ...]:
+    caveats = list(about_the_recording(survey))
+    if p_value > SIGNIFICANCE_LEVEL:
+        return (*caveats, _FITTED_CASE_CAVEAT)
+    trend_p_value = arrangement_of(survey).trend_p_value if survey.frame.domain.has_edge else None
+    if trend_p_value is not None and trend_p_value <= TREND_LEVEL:
+        caveats.append(
+            "The survey's density has a trend, which no case has, so that alone may be why this one is rejected. "
+            "Save the rows from a part in which the density is even, and compare them with that part as the region."
+        )
+    return tuple(caveats)
 
 
 def _run_simulations(
     case: Case,
-    survey: DistributedFrame,
+    survey: Survey,
     estimator: _PairCorrelationEstimator,
     count: int,
     team: Team,
     report_progress: Callable[[float], None],
 ) -> _Simulations:
     """Runs the simulations in rounds of one for each rank, and gives every rank the results. This is collective."""
-    # If the survey's coordinates were recorded on a grid, the simulated ones must be rounded to it too.
-    round_like_survey = rounding_of(survey.positions, survey.domain)
     correlations = np.zeros((count, len(estimator.bin_centres)))
     first = None
     for round_start in range(0, count, team.size):
         index = round_start + team.rank
         with team.together():
             if index < count:
-                time, positions = simulate_survey(case, index, survey)
-                positions = round_like_survey(positions, survey.domain)
+                time, positions = simulate_survey(case, index, survey.frame)
+                positions = survey.recorded_alike(positions)
                 correlations[index] = estimator.estimate(positions)
                 if index == 0:
                     first = SimulatedSurvey(time, np.asarray(positions, float))

@@ -10,6 +10,7 @@ from twoscale_mpi.inference.comparison import Comparison
 from twoscale_mpi.plots.canvas import BLUE, RED, draw_panels
 from twoscale_mpi.plots.states import draw_state
 from twoscale_mpi.plots.view import View
+from twoscale_mpi.state.frame import distributed
 
 
 def comparison_picture(comparison: Comparison, into: Any = None) -> Figure:
@@ -37,6 +38,8 @@ def _draw_envelope(axes: Axes, comparison: Comparison) -> None:
     axes.plot(r, observed, color="black", label="the survey")
     is_outside = (observed < comparison.low) | (observed > comparison.high)
     axes.plot(r[is_outside], observed[is_outside], "o", color=RED, markersize=4)
-    axes.set(xlabel="distance r", ylabel="pair correlation", xlim=(0, None))
+    provenance = distributed(comparison.survey).provenance
+    unit = f" ({provenance.unit})" if provenance and provenance.unit else ""
+    axes.set(xlabel=f"distance r{unit}", ylabel="pair correlation", xlim=(0, None))
     axes.set_title(f"{comparison.verdict}: p = {comparison.p_value:.3g} from {comparison.simulations} simulations")
     axes.legend(frameon=False)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.clusters.profile import Profile
 from twoscale_mpi.analysis.observables import OBSERVABLES
+from twoscale_mpi.analysis.point_patterns.curves import Curve
 from twoscale_mpi.analysis.spectra.peaks import StructurePeak
 from twoscale_mpi.analysis.spectra.structure_factor import Structure
 from twoscale_mpi.case.sections import Change
@@ -54,6 +55,13 @@ def draw_ripley(axes: Axes, r: Floats, L: Floats) -> None:
     axes.axhline(0.0, color="grey", linewidth=0.8)
     axes.plot(r, L - r, color=BLUE)
     axes.set(xlabel="distance r", ylabel="L(r) - r (positive if clustered)", xlim=(0, None))
+
+
+def draw_envelope(axes: Axes, curve: Curve, has_trend: bool, baseline: Floats | float = 0.0) -> None:
+    """Shades the band within which the whole curve of random points stays, after subtracting the baseline."""
+    label = "95% envelope of random points" + (", with the trend" if has_trend else "")
+    axes.fill_between(curve.x, curve.low - baseline, curve.high - baseline, color="0.82", linewidth=0, label=label)
+    axes.legend(frameon=False, fontsize="small")
 
 
 def draw_profile(axes: Axes, profile: Profile | None) -> None:

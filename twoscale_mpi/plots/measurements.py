@@ -8,17 +8,26 @@ import functools
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from twoscale_mpi.analysis.observables import OBSERVABLES
 from twoscale_mpi.analysis.point_patterns.correlations import measure_pair_correlation
+from twoscale_mpi.analysis.point_patterns.curves import SurveyCurves
 from twoscale_mpi.analysis.point_patterns.ripley import ripley_l
 from twoscale_mpi.analysis.point_patterns.summary import default_radii
-from twoscale_mpi.analysis.report import Analysis, analyze, peak_of
+from twoscale_mpi.analysis.report import Analysis, analyze, curves_of, peak_of
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.names import PICTURES
 from twoscale_mpi.plots.canvas import Drawer
-from twoscale_mpi.plots.curves import draw_pair_correlation, draw_profile, draw_ripley, draw_series, draw_structure
+from twoscale_mpi.plots.curves import (
+    draw_envelope,
+    draw_pair_correlation,
+    draw_profile,
+    draw_ripley,
+    draw_series,
+    draw_structure,
+)
 from twoscale_mpi.state.frame import Frame, distributed
 from twoscale_mpi.state.kinds import DENSITY, PARTICLES
 from twoscale_mpi.storage.reader import Run
@@ -27,6 +36,7 @@ _SERIES_PANELS = {
     PARTICLES: ["S_peak", "k_peak", "median_mobility", "msd"],
     DENSITY: ["S_peak", "k_peak", "median_mobility", "contrast"],
 }
+_PANELS_WITH_ENVELOPES = ("structure", "pairs", "ripley")
 _COARSENING_PANELS = ["clusters", "hollowness"]
 
 
@@ -71,6 +81,10 @@ class MeasuredPicture:
 
     def drawer(self, panel_name: str) -> Drawer:
         """Takes the measurement for a panel that does not show the state, and returns the function that draws it."""
+        if panel_name in _PANELS_WITH_ENVELOPES and distributed(self._frame).provenance:
+            curves = curves_of(self._analysis)
+            if curves:
+                return self._drawer_with_envelope(panel_name, curves)
         if panel_name == "structure":
             return functools.partial(draw_structure, structure=self._analysis.structure, peak=peak_of(self._analysis))
         if panel_name == "profile":
@@ -85,6 +99,29 @@ class MeasuredPicture:
         return functools.partial(
             draw_series, observables=self._observables, name=panel_name, changes=self._run.case.change
         )
+
+    def _drawer_with_envelope(self, panel_name: str, curves: SurveyCurves) -> Drawer:
+        frame = distributed(self._frame)
+        measure = {"structure": curves.structure, "pairs": curves.pair_correlation, "ripley": curves.besag_l}
+        curve = frame.team.on_root(measure[panel_name], is_long=True)
+        structure, peak = self._analysis.structure, peak_of(self._analysis)
+        has_trend = curves.trend is not None
+        unit = frame.provenance.unit if frame.provenance else None
+
+        def draw(axes: Axes) -> None:
+            draw_envelope(axes, curve, has_trend, baseline=curve.x if panel_name == "ripley" else 0.0)
+            if panel_name == "structure":
+                draw_structure(axes, structure, peak)
+            elif panel_name == "pairs":
+                draw_pair_correlation(axes, curve.x, curve.values, sampled_fraction=1.0)
+            else:
+                draw_ripley(axes, curve.x, curve.values)
+            if has_trend and panel_name != "structure":
+                axes.set_title("inhomogeneous: the fitted trend is taken out")
+            if unit:
+                axes.set_xlabel(f"{axes.get_xlabel()} ({'1/' if panel_name == 'structure' else ''}{unit})")
+
+        return draw
 
     @functools.cached_property
     def _analysis(self) -> Analysis:

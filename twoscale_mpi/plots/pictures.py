@@ -62,6 +62,8 @@ def _draw_field(axes: Axes, view: View, field: str, run: Run | None) -> None:
 def _state_picture_size(view: View) -> tuple[float, float]:
     if view.domain.dim == 1:
         aspect_ratio = _ASPECT_RATIO_IN_1D
+    elif view.domain.is_belt:
+        aspect_ratio = _MIN_ASPECT_RATIO
     else:
         width, height = view.sides
         aspect_ratio = min(max(height / width, _MIN_ASPECT_RATIO), _MAX_ASPECT_RATIO)

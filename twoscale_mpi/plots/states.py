@@ -8,10 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize, PowerNorm
 
+from twoscale_mpi.analysis.point_patterns.alignment import align
 from twoscale_mpi.domain.polygon import PolygonRegion
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.plots.canvas import BLUE, RED
 from twoscale_mpi.plots.view import MIN_POSITIVE_VALUE, Dots, View
+from twoscale_mpi.state.distributed import DistributedFrame
+from twoscale_mpi.state.frame import Frame
+from twoscale_mpi.state.source import Arrays
 
 # The field "state" is plain dots if the particles are few enough, and otherwise the density.
 FIELDS = ("state", "density", "mobility")
@@ -34,6 +38,7 @@ _MAX_DOT_AREA = 14
 _COLOURED_DOT_ENLARGEMENT = 1.5
 # The axes extend this far beyond a region, relative to its size, so that they do not hide its outline.
 _OUTLINE_MARGIN = 0.02
+_MAX_BOLD_RINGS = 100  # More rings are drawn thinly, or they would hide the points.
 
 
 class Limits(NamedTuple):
@@ -45,6 +50,9 @@ class Limits(NamedTuple):
 
 def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | None = None) -> None:
     """Draws one of `FIELDS`. By default, the limits of its scale are the range of the values in view."""
+    is_whole_belt = view.domain.is_belt and bool((view.sides == view.domain.sides).all())
+    if is_whole_belt:
+        view = _along_belt(view)
     axes.set(xlabel="x", xlim=(view.low[0], view.low[0] + view.sides[0]), title=f"t = {view.frame.time:g}")
     if view.domain.has_edge:
         # A survey has no time, and its map coordinates are long numbers that should be shown in full.
@@ -57,6 +65,21 @@ def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | No
         _draw_mobility_curve(axes, view, limits)
     else:
         _draw_density_curve(axes, view, limits)
+    if is_whole_belt:  # At its true proportions, a belt would be a thin line.
+        axes.set(xlabel="along the belt", ylabel="across the belt, stretched", aspect="auto")
+    unit = view.frame.provenance.unit if view.frame.provenance else None
+    if unit:
+        axes.set(xlabel=f"{axes.get_xlabel()} ({unit})", ylabel=f"{axes.get_ylabel()} ({unit})")
+
+
+def _along_belt(view: View) -> View:
+    """Returns a view of a belt that lies along x. One that does so already keeps its own coordinates."""
+    frame = view.frame
+    if math.isclose(frame.domain.sides[1], frame.domain.width):
+        return view
+    alignment, domain = align(frame.positions, frame.domain)
+    source = Arrays({"positions": alignment.apply(frame.positions)})
+    return View(Frame(DistributedFrame(source, domain, frame.R_s, provenance=frame.provenance)))
 
 
 def value_range(view: View, field: str) -> Limits:
@@ -141,14 +164,15 @@ def _dot_area(dots: Dots) -> float:
 
 
 def _draw_outline(axes: Axes, region: PolygonRegion) -> None:
-    for ring in region.rings:
-        x, y = (ring + region.origin).T
-        axes.plot(x, y, color=RED, linewidth=1.2)
-    margin = _OUTLINE_MARGIN * max(region.sides)
+    # One line with gaps between the rings is far quicker than a line for each of many holes.
+    pieces = [piece for ring in region.rings for piece in (ring + region.origin, [[math.nan, math.nan]])]
+    x, y = np.concatenate(pieces[:-1]).T
+    axes.plot(x, y, color=RED, linewidth=1.2 if len(region.rings) <= _MAX_BOLD_RINGS else 0.2)
+    x_margin, y_margin = _OUTLINE_MARGIN * np.array(region.sides if region.is_belt else [max(region.sides)] * 2)
     left, right = axes.get_xlim()
     bottom, top = axes.get_ylim()
-    axes.set_xlim(left - margin, right + margin)
-    axes.set_ylim(bottom - margin, top + margin)
+    axes.set_xlim(left - x_margin, right + x_margin)
+    axes.set_ylim(bottom - y_margin, top + y_margin)
 
 
 def _limits_of(values: Floats, field: str) -> Limits:

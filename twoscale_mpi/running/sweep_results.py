@@ -60,7 +60,7 @@ class SweepResults:
         return {name: _as_array([row[name] for row in self.rows]) for name in self.rows[0]}
 
     def to_pandas(self) -> Any:
-        """Returns `table()` as a pandas DataFrame. This method needs pandas to be installed.
+        """Returns `table()` as a pandas DataFrame.
 
         Returns:
             A DataFrame with a row for each run.

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,18 +14,36 @@ from twoscale_mpi.state.kinds import kind_of
 from twoscale_mpi.state.source import Source, row_ranges
 
 
+class Provenance(NamedTuple):
+    """What is known of how a user's own data was recorded.
+
+    Attributes:
+        unit: The unit of length, such as "m", or None if it is unknown.
+        projection: The pyproj transformer that has made the positions from the file's coordinates, if any.
+        recorded: If there is one, the positions in the file's coordinates.
+    """
+
+    unit: str | None = None
+    projection: Any = None
+    recorded: Any = None
+
+
 class DistributedFrame:
     """One state, read on demand. Measuring or drawing it is collective over its `team`, which is at first one rank.
 
     Attributes:
         R_s: The radius of the short-range neighbourhood, which sets the length scale of the analysis.
         stage_start: For a frame of a run, the time of the last change of parameters before it; otherwise 0.
+        provenance: For a user's own data, how it was recorded. It is None for the result of a simulation.
         shapes: The shape of each whole column, by name.
         row_edges: Rank r of the team owns the rows from `row_edges[r]` up to `row_edges[r + 1]`.
     """
 
-    def __init__(self, source: Source, domain: Domain, R_s: float, stage_start: float = 0.0) -> None:
+    def __init__(
+        self, source: Source, domain: Domain, R_s: float, stage_start: float = 0.0, provenance: Provenance | None = None
+    ) -> None:
         self._source = source
+        self.provenance = provenance
         self.domain = domain
         self.R_s = R_s
         self.stage_start = stage_start

@@ -129,7 +129,7 @@ class Run(Sequence[Frame]):
         return as_series(map(table_row, records_of(self)))
 
     def to_pandas(self) -> Any:
-        """Returns `table()` as a pandas DataFrame. This method needs pandas to be installed.
+        """Returns `table()` as a pandas DataFrame.
 
         Returns:
             A DataFrame with a row for each time of observation.

@@ -1,6 +1,9 @@
 """Statistics of point patterns.
 
 `pairs` counts the pairs of points by distance. `correlations` turns the counts into the pair correlation, and `ripley`
-into Ripley's K, with the edge corrections in `isotropic` and `translation`. `arrangement` tests for complete spatial
-randomness with the help of `envelopes` and `rounding`. `summary` gathers what is reported of a survey.
+into Ripley's K, with the edge corrections in `isotropic` and `translation`.
+
+A `survey` is put into a standard position by `alignment`, and records random points with its own `rounding`. With those
+and with `envelopes`, `arrangement` tests it for a `trend` and for randomness, and `curves` gives what is drawn.
+`summary` gathers what is reported.
 """

@@ -4,6 +4,7 @@ The pair correlation g(r) is also called the radial distribution function.
 
 - For particles, it is the number of pairs in a bin of distances, divided by the number that as many uniformly random
   points would have in the same domain. In a region, that expectation corrects for the edge.
+- With an intensity, it is the growth of the inhomogeneous K across a bin, divided by the area of the bin.
 - For a density, it is the autocorrelation <rho(x) rho(x + r)> / <rho>^2. This is computed as the inverse Fourier
   transform of the power spectrum (the Wiener-Khinchin theorem), and averaged over the offsets in each bin.
 
@@ -25,11 +26,15 @@ from twoscale_mpi.analysis.grids import (
     split_into_blocks,
     transform_rows,
 )
+from twoscale_mpi.analysis.point_patterns.alignment import align
 from twoscale_mpi.analysis.point_patterns.pairs import count_all_pairs, count_pairs
+from twoscale_mpi.analysis.point_patterns.ripley import IntensityArgument, intensity_at_points, measure_k
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.model.neighbourhood import shell_volumes
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.state.distributed import DistributedFrame
 from twoscale_mpi.state.frame import Frame, distributed
+from twoscale_mpi.state.source import Arrays
 
 _DEFAULT_R_MAX_IN_R_S = 6
 _MAX_BINS = 10_000
@@ -43,7 +48,9 @@ class PairCorrelation(NamedTuple):
     share: float  # This is the share of the particles that served as the centres of pairs.
 
 
-def pair_correlation(frame: Frame, r_max: float | None = None, bins: int = 60) -> tuple[Floats, Floats]:
+def pair_correlation(
+    frame: Frame, r_max: float | None = None, bins: int = 60, *, intensity: IntensityArgument = None
+) -> tuple[Floats, Floats]:
     """Measures the pair correlation function g(r), which is also called the radial distribution function.
 
     It is the number of pairs at each distance, divided by the number that random points would have in the same box or
@@ -52,9 +59,10 @@ def pair_correlation(frame: Frame, r_max: float | None = None, bins: int = 60) -
 
     Args:
         frame: A frame of particles, or of a density.
-        r_max: The largest distance, in the frame's unit of length. It can be at most half the shorter side. By default
-            it is 6 R_s, or that limit if it is smaller.
+        r_max: The largest distance, in the frame's unit of length. It can be at most half of a box's shorter side, or
+            of a region's length. By default it is 6 R_s, or that limit if it is smaller.
         bins: The number of bins of distance, which have equal widths.
+        intensity: For the inhomogeneous g(r) of a survey in a region, the expected density, as for `ripley_k`.
 
     Returns:
         The centres r of the bins, and g(r), which has no unit and is 1 for random points.
@@ -64,7 +72,8 @@ def pair_correlation(frame: Frame, r_max: float | None = None, bins: int = 60) -
         >>> r.round(3).tolist(), g.round(1).tolist()
         ([0.025, 0.075], [1.0, 1.0])
     """
-    correlation = measure_pair_correlation(distributed(frame), r_max, bins)
+    at_points = intensity_at_points(distributed(frame), intensity)
+    correlation = measure_pair_correlation(distributed(frame), r_max, bins, at_points)
     if correlation.share < 1:
         distributed(frame).team.log.warning(
             "there are too many pairs to count, so the pair correlation is estimated from a uniform sample of %.2g%% "
@@ -74,17 +83,30 @@ def pair_correlation(frame: Frame, r_max: float | None = None, bins: int = 60) -
     return correlation.r, correlation.g
 
 
-def measure_pair_correlation(frame: DistributedFrame, r_max: float | None = None, bins: int = 60) -> PairCorrelation:
+def measure_pair_correlation(
+    frame: DistributedFrame,
+    r_max: float | None = None,
+    bins: int = 60,
+    intensity: Floats | None = None,
+    max_default: float = math.inf,
+) -> PairCorrelation:
     """Returns the pair correlation, as `pair_correlation` describes it. This is collective."""
-    half_box = frame.domain.max_radius
+    limit = frame.domain.max_pair_distance
     if r_max is None:
-        r_max = min(_DEFAULT_R_MAX_IN_R_S * frame.R_s, half_box)
-    if not 0 < r_max <= half_box:
-        raise InputError(f"r_max must be above 0 and at most half the shorter side, which is {half_box:g}.")
+        r_max = min(_DEFAULT_R_MAX_IN_R_S * frame.R_s, limit, max_default)
+    if not 0 < r_max <= limit:
+        half_of = "the shorter side" if frame.domain.is_periodic else "the region's length"
+        raise InputError(f"r_max must be above 0 and at most half {half_of}, which is {limit:g}.")
     if not 1 <= bins <= _MAX_BINS:
         raise InputError(f"bins must be from 1 to {_MAX_BINS:,}.")
     bin_edges = np.linspace(0, r_max, bins + 1)
     r = (bin_edges[1:] + bin_edges[:-1]) / 2
+    if frame.domain.is_belt:  # A table of overlaps is too coarse for a belt that lies at an angle to the axes.
+        alignment, domain = align(frame.positions, frame.domain)
+        frame = DistributedFrame(Arrays({"positions": alignment.apply(frame.positions)}), domain, frame.R_s)
+    if intensity is not None:
+        K = measure_k(frame, bin_edges[1:], "translation", intensity)
+        return PairCorrelation(r, np.diff(K, prepend=0) / shell_volumes(bin_edges, frame.domain.dim), share=1.0)
     if frame.has_particles:
         g, share = _g_and_share_of_particles(frame, bin_edges)
         return PairCorrelation(r, g, share)

@@ -16,7 +16,7 @@ import numpy as np
 
 from twoscale_mpi.numerics.arrays import Floats
 
-SIGNIFICANCE_LEVEL = 0.05  # This is the significance level.
+SIGNIFICANCE_LEVEL = 0.05
 
 
 class Envelope(NamedTuple):
@@ -26,12 +26,14 @@ class Envelope(NamedTuple):
         scores: The observed curve's score at each distance.
         low: The lower bound of the envelope at each distance.
         high: The upper bound. The observed curve leaves the envelope somewhere exactly when the test rejects it.
+        critical_score: The absolute score of those bounds.
     """
 
     p_value: float
     scores: Floats
     low: Floats
     high: Floats
+    critical_score: float
 
 
 def global_envelope(observed: Floats, simulated: Floats, min_standard_deviation: Floats | float) -> Envelope:
@@ -56,4 +58,6 @@ def global_envelope(observed: Floats, simulated: Floats, min_standard_deviation:
     critical_statistic = np.sort(statistics[1:])[-critical_rank]
     half_width = critical_statistic * standard_deviations[0]
     simulated_mean = simulated.mean(axis=0)
-    return Envelope(p_value, scores[0], simulated_mean - half_width, simulated_mean + half_width)
+    return Envelope(
+        p_value, scores[0], simulated_mean - half_width, simulated_mean + half_width, float(critical_statistic)
+    )

@@ -17,7 +17,7 @@ import numpy as np
 from twoscale_mpi.analysis.point_patterns.pair_weights import WeightHistogram, add_pairs
 from twoscale_mpi.analysis.point_patterns.translation import add_unit_weights
 from twoscale_mpi.domain.region import Region
-from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.numerics.cell_list import CellList, cell_index, row_span
 from twoscale_mpi.numerics.jit import helper, kernel
 
@@ -41,9 +41,9 @@ def add_isotropic_weights(cell_list: CellList, region: Region, histogram: Weight
     edge_distances = region.moved_to(np.zeros(region.dim)).distance_to_edge(positions, cutoff)
     # A kernel cannot allocate, so it is given its work arrays.
     nearby_segments = np.empty((len(region.segments), 3))
-    squared_distances = np.empty(len(positions) + 1)
+    neighbours = np.empty(len(positions) + 1, np.int64)
     _correct_cut_circles(
-        cell_list, edge_distances, region.segments, region.tolerance, nearby_segments, squared_distances, histogram
+        cell_list, edge_distances, region.segments, region.tolerance, nearby_segments, neighbours, histogram
     )
 
 
@@ -54,7 +54,7 @@ def _correct_cut_circles(
     segments: Floats,
     tolerance: float,
     nearby_segments: Floats,
-    squared_distances: Floats,
+    neighbours: Ids,
     histogram: WeightHistogram,
 ) -> None:
     """Raises the weight of each ordered pair whose circle the edge cuts, from 1 to its full value."""
@@ -68,22 +68,21 @@ def _correct_cut_circles(
         x = points[i, 0]
         y = points[i, 1]
         segment_count, share_at_centre = _list_nearby_segments(x, y, segments, cutoff, tolerance, nearby_segments)
-        neighbour_count = _list_squared_distances(cell_list, x, y, edge_distance, cutoff, squared_distances)
-        for neighbour in range(neighbour_count):
-            distance = math.sqrt(squared_distances[neighbour])
+        for j in neighbours[: _list_neighbours(cell_list, x, y, edge_distance, cutoff, neighbours)]:
+            distance = math.sqrt((points[j, 0] - x) ** 2 + (points[j, 1] - y) ** 2)
             if edge_distance < distance <= cutoff:
                 if is_transect:
                     visible_share = 0.5
                 else:
                     visible_share = share_at_centre - _hidden_share(distance, nearby_segments, segment_count)
-                add_pairs(histogram, distance, visible_share, 1, 1.0)
+                add_pairs(histogram, i, j, distance, visible_share, 1, 1.0)
 
 
 @helper
-def _list_squared_distances(
-    cell_list: CellList, x: float, y: float, min_distance: float, max_distance: float, squared_distances: Floats
+def _list_neighbours(
+    cell_list: CellList, x: float, y: float, min_distance: float, max_distance: float, neighbours: Ids
 ) -> int:
-    """Lists them for the points that are about within this range of distances from (x, y), and returns how many."""
+    """Lists the points that are about within this range of distances from (x, y), and returns how many."""
     points = cell_list.points
     min_square = _SLIGHTLY_LESS * min_distance * min_distance
     max_square = _SLIGHTLY_MORE * max_distance * max_distance
@@ -92,9 +91,9 @@ def _list_squared_distances(
         start, stop = row_span(cell_list, row, y - max_distance, y + max_distance)
         for j in range(start, stop):
             square = (points[j, 0] - x) ** 2 + (points[j, 1] - y) ** 2
-            # Every value is written, and the next overwrites it if it is not wanted. A branch here would often be
+            # Every point is written, and the next overwrites it if it is not wanted. A branch here would often be
             # mispredicted.
-            squared_distances[count] = square
+            neighbours[count] = j
             count += (square <= max_square) & (square >= min_square)
     return count
 
@@ -110,28 +109,41 @@ def _list_nearby_segments(
         the centre is on the edge: then it is the interior angle there, which all the other segments together subtend.
     """
     count = 0
-    subtended_angle = 0.0
     is_on_edge = False
     for segment in segments:
-        dx = segment[2] - segment[0]
-        dy = segment[3] - segment[1]
-        length = math.hypot(dx, dy)
-        start = ((segment[0] - x) * dx + (segment[1] - y) * dy) / length
-        end = start + length
-        offset = ((segment[0] - x) * dy - (segment[1] - y) * dx) / length
+        is_far = (min(segment[0], segment[2]) > x + cutoff) | (max(segment[0], segment[2]) < x - cutoff)
+        is_far |= (min(segment[1], segment[3]) > y + cutoff) | (max(segment[1], segment[3]) < y - cutoff)
+        if is_far:
+            continue
+        offset, start, end = _seen_from(x, y, segment)
         gap_along_line = max(start, -end, 0.0)
         if abs(offset) <= 2 * tolerance:
             # A segment in line with the centre subtends no angle.
             is_on_edge |= gap_along_line <= 2 * tolerance
-            continue
-        subtended_angle += math.atan(end / offset) - math.atan(start / offset)
-        if offset * offset + gap_along_line * gap_along_line < cutoff * cutoff:
+        elif offset * offset + gap_along_line * gap_along_line < cutoff * cutoff:
             nearby_segments[count, _OFFSET] = offset
             nearby_segments[count, _START] = start
             nearby_segments[count, _END] = end
             count += 1
-    share_at_centre = subtended_angle / (2 * math.pi) if is_on_edge else 1.0
-    return count, share_at_centre
+    if not is_on_edge:
+        return count, 1.0
+    subtended_angle = 0.0
+    for segment in segments:
+        offset, start, end = _seen_from(x, y, segment)
+        if abs(offset) > 2 * tolerance:
+            subtended_angle += math.atan(end / offset) - math.atan(start / offset)
+    return count, subtended_angle / (2 * math.pi)
+
+
+@helper
+def _seen_from(x: float, y: float, segment: Floats) -> tuple[float, float, float]:
+    """Returns a segment's offset, start and end, for the centre (x, y)."""
+    dx = segment[2] - segment[0]
+    dy = segment[3] - segment[1]
+    length = math.hypot(dx, dy)
+    start = ((segment[0] - x) * dx + (segment[1] - y) * dy) / length
+    offset = ((segment[0] - x) * dy - (segment[1] - y) * dx) / length
+    return offset, start, start + length
 
 
 @helper

@@ -20,6 +20,7 @@ class WeightHistogram(NamedTuple):
     """The bins are those of `pairs`, and the last radius is the cutoff.
 
     Attributes:
+        point_weights: A factor for each point of the cell list, by which the weights of its pairs are multiplied.
         weights: The sum of the weights of the ordered pairs in each bin.
         capped_pairs: The number of pairs whose weight was lowered to the maximum. It is an array of one element, so
             that kernels can add to it.
@@ -27,20 +28,22 @@ class WeightHistogram(NamedTuple):
 
     radii: Floats
     lookup_table: Ids
+    point_weights: Floats
     weights: Floats
     capped_pairs: Ids
 
 
-def empty_histogram(radii: Floats) -> WeightHistogram:
-    return WeightHistogram(radii, bin_lookup_table(radii), np.zeros(len(radii)), np.zeros(1, np.int64))
+def empty_histogram(radii: Floats, point_weights: Floats) -> WeightHistogram:
+    return WeightHistogram(radii, bin_lookup_table(radii), point_weights, np.zeros(len(radii)), np.zeros(1, np.int64))
 
 
 @helper
 def add_pairs(
-    histogram: WeightHistogram, distance: float, visible_share: float, pair_count: int, weight_so_far: float
+    histogram: WeightHistogram, i: int, j: int, distance: float, visible_share: float, pair_count: int, counted: float
 ) -> None:
-    """Adds ordered pairs that have the same distance and share, less any weight that they have been given already."""
-    weight = pair_count / max(visible_share, MIN_VISIBLE_SHARE)
-    histogram.weights[bin_index(distance, histogram.radii, histogram.lookup_table)] += weight - weight_so_far
+    """Adds one or both orders of the pair of points i and j, less the edge weight that has been `counted` already."""
+    edge_weight = pair_count / max(visible_share, MIN_VISIBLE_SHARE) - counted
+    weight = edge_weight * histogram.point_weights[i] * histogram.point_weights[j]
+    histogram.weights[bin_index(distance, histogram.radii, histogram.lookup_table)] += weight
     if visible_share < MIN_VISIBLE_SHARE:
         histogram.capped_pairs[0] += pair_count

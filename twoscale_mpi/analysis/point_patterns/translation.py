@@ -39,7 +39,8 @@ def add_translation_weights(cell_list: CellList, region: Region, histogram: Weig
         _add_all_pairs(cell_list, math.nan, math.nan, share_table, histogram)
     else:
         first, second = tree.query_pairs(SEARCH_IN_CUTOFFS * cutoff, output_type="ndarray").T
-        _add_exact_weights(points[first] - points[second], region, histogram)
+        factors = histogram.point_weights[first] * histogram.point_weights[second]
+        _add_exact_weights(points[first] - points[second], factors, region, histogram)
 
 
 def add_unit_weights(cell_list: CellList, histogram: WeightHistogram) -> None:
@@ -51,13 +52,14 @@ def _add_pairs_in_rectangle(cell_list: CellList, width: float, height: float, hi
     _add_all_pairs(cell_list, width, height, np.empty((0, 0)), histogram)
 
 
-def _add_exact_weights(displacements: Floats, region: Region, histogram: WeightHistogram) -> None:
-    """Adds both orders of the pairs with these displacements, if they are within the cutoff."""
+def _add_exact_weights(displacements: Floats, factors: Floats, region: Region, histogram: WeightHistogram) -> None:
+    """Adds both orders of the pairs with these displacements and point weights, if they are within the cutoff."""
     distances = np.sqrt(np.square(displacements).sum(axis=1))
     is_within_cutoff = distances <= histogram.radii[-1]
     visible_shares = region.set_covariance(displacements[is_within_cutoff]) / region.volume
     bins = np.searchsorted(histogram.radii, distances[is_within_cutoff])
-    np.add.at(histogram.weights, bins, _BOTH_ORDERS / np.maximum(visible_shares, MIN_VISIBLE_SHARE))
+    edge_weights = _BOTH_ORDERS / np.maximum(visible_shares, MIN_VISIBLE_SHARE)
+    np.add.at(histogram.weights, bins, edge_weights * factors[is_within_cutoff])
     histogram.capped_pairs[0] += _BOTH_ORDERS * np.sum(visible_shares < MIN_VISIBLE_SHARE)
 
 
@@ -88,7 +90,7 @@ def _add_all_pairs(
                     visible_share = _interpolate_bilinear(share_table, angle_in_half_turns, distance / cutoff)
                 else:
                     visible_share = (1 - abs(dx) / width) * (1 - abs(dy) / height)
-                add_pairs(histogram, distance, visible_share, _BOTH_ORDERS, 0.0)
+                add_pairs(histogram, i, j, distance, visible_share, _BOTH_ORDERS, 0.0)
 
 
 @helper

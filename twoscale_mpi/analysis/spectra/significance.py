@@ -32,17 +32,19 @@ _MIN_RATIO_TO_LONGER_WAVES = 2
 _MIN_RATIO_TO_HARMONICS = 20.0
 
 
-def significant_peak(shells: Shells, embedded: DistributedFrame) -> StructurePeak | None:
-    """Returns the highest significant peak of the frame's S(k), or None if it has none."""
+def significant_peak(shells: Shells, embedded: DistributedFrame, max_spacing: float = np.inf) -> StructurePeak | None:
+    """Returns the highest significant peak of the frame's S(k), or None. Waves beyond `max_spacing` are a trend."""
     domain = embedded.domain
     # Where a region fills only a share of its box, neighbouring modes are correlated, and that share is independent.
     surveyed_share = domain.window.volume / domain.volume
     for maximum in _local_maxima(shells)[:_MAX_CANDIDATES].tolist():
         top = _strongest_shell_near(shells, maximum)
-        if not _exceeds_noise(shells, top, embedded, surveyed_share):
+        is_too_long = top * shells.width < 2 * np.pi / max_spacing
+        if is_too_long or not _shell_exceeds_noise(shells, top, embedded, surveyed_share):
             continue
         if shells.modes[:top].any():
-            is_peak = _exceeds_longer_waves(shells, top, surveyed_share)
+            # Most of a trend's power is in waves that are over twice as long as its shortest.
+            is_peak = _exceeds_longer_waves(shells, top, surveyed_share, np.pi / max_spacing / shells.width)
         else:
             # One wave across the box is a pattern if the box is periodic, and if it lacks the harmonics of a trend.
             is_peak = not domain.has_edge and _lacks_harmonics(shells, top)
@@ -55,6 +57,12 @@ def significant_peak(shells: Shells, embedded: DistributedFrame) -> StructurePea
                 return highest
         return peak_around(shells, top, is_on_slope=True, resolution_in_shells=surveyed_share ** (-1 / domain.dim))
     return None
+
+
+def exceeds_noise(shells: Shells, frame: DistributedFrame, states_averaged: int) -> bool:
+    """Returns whether any shell of a simulation is stronger than random points, or round-off, could make it."""
+    filled_shells = np.flatnonzero(shells.modes).tolist()
+    return any(_shell_exceeds_noise(shells, shell, frame, states_averaged) for shell in filled_shells)
 
 
 def _local_maxima(shells: Shells) -> Ids:
@@ -77,23 +85,25 @@ def _degrees_of_freedom(mode_count: int, surveyed_share: float) -> float:
     return max(mode_count * surveyed_share, _MIN_DEGREES_OF_FREEDOM)
 
 
-def _exceeds_noise(shells: Shells, top: int, embedded: DistributedFrame, surveyed_share: float) -> bool:
+def _shell_exceeds_noise(shells: Shells, top: int, embedded: DistributedFrame, samples_per_mode: float) -> bool:
     """Returns whether a shell's power exceeds that of random points or, for a density, that of round-off."""
     if not embedded.has_particles:
         return bool(shells.power[top] > _MAX_ROUND_OFF_POWER)
     # Any shell could have been the top, so the level is divided among them all (the Bonferroni correction).
     level = _SIGNIFICANCE_LEVEL / len(shells.power)
-    gamma_shape = _degrees_of_freedom(shells.modes[top], surveyed_share) / 2
+    gamma_shape = _degrees_of_freedom(shells.modes[top], samples_per_mode) / 2
     critical_power = gammaincinv(gamma_shape, 1 - level) / gamma_shape / embedded.particle_count
     return bool(shells.power[top] > critical_power)
 
 
-def _exceeds_longer_waves(shells: Shells, top: int, surveyed_share: float) -> bool:
+def _exceeds_longer_waves(shells: Shells, top: int, surveyed_share: float, min_shell: float) -> bool:
     """Returns whether the top is significantly above the mean power in either range of longer waves."""
     numbers = np.arange(len(shells.power))
     top_freedom = _degrees_of_freedom(shells.modes[top], surveyed_share)
     for low, high in _LONGER_WAVE_RANGES:
-        in_range = (numbers >= low * top) & (numbers <= high * top) & (numbers < top) & (shells.modes > 0)
+        in_range = (
+            (numbers >= max(low * top, min_shell)) & (numbers <= high * top) & (numbers < top) & (shells.modes > 0)
+        )
         if not in_range.any():
             continue
         range_freedom = _degrees_of_freedom(shells.modes[in_range].sum(), surveyed_share)

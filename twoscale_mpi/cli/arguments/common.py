@@ -92,8 +92,8 @@ def add_data_file_flags(parser: argparse.ArgumentParser, columns: str) -> argpar
         "--region",
         nargs="+",
         metavar="X",
-        help="the area that was observed: X0 X1 Y0 Y1 for a rectangle, X0 X1 for a line, or a GeoJSON, WKT or CSV "
-        "file with its outline",
+        help="the area that was observed: X0 X1 Y0 Y1 for a rectangle, X0 X1 for a line, or a file with its "
+        "outline (GeoJSON, shapefile, GeoPackage, KML, WKT, or a table of vertices)",
     )
     group.add_argument(
         "--box",
@@ -117,5 +117,11 @@ def add_data_file_flags(parser: argparse.ArgumentParser, columns: str) -> argpar
         default=[],
         metavar="COLUMN=VALUE",
         help="read only the rows that have this value, as in year=2024; may be repeated",
+    )
+    group.add_argument(
+        "--crs",
+        metavar="CODE",
+        help="the coordinate system of the positions, such as EPSG:4326 for degrees, if the file does not declare it; "
+        "or local, if all coordinates are plain lengths",
     )
     return group

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from twoscale_mpi.cli.arguments.common import Commands, add_case, add_command, add_data_file_flags, add_json
-from twoscale_mpi.cli.arguments.values import positive_integer
+from twoscale_mpi.cli.arguments.values import positive_integer, positive_number
 
 
 def add_commands(commands: Commands) -> None:
@@ -30,7 +30,7 @@ def _add_compare(commands: Commands) -> None:
         examples=["twoscale compare survey.csv mussels.toml --region plot.geojson"],
     )
     parser.add_argument(
-        "path", type=Path, metavar="FILE", help="the survey: a CSV table or a NumPy .npy array of positions"
+        "path", type=Path, metavar="FILE", help="the survey: a table (CSV or xlsx), a GIS file or a NumPy .npy array"
     )
     add_case(parser)
     add_data_file_flags(parser, columns="x and y")
@@ -74,11 +74,19 @@ def _add_fit(commands: Commands) -> None:
         "path",
         type=Path,
         metavar="TRACKS",
-        help="a CSV table with an animal's id, a time and a position in each row; or a run's folder",
+        help="a table with an animal's id, a time and a position in each row, or with columns for each animal; a .npy "
+        "array; a folder with a file for each animal; or a run's folder",
     )
     file_flags = add_data_file_flags(parser, columns="the id, the time, x and y")
     file_flags.add_argument(
         "--walls", action="store_true", help="the region is a closed arena, so there are no unseen animals outside it"
+    )
+    file_flags.add_argument(
+        "--resample",
+        type=positive_number,
+        metavar="DT",
+        help="if the animals were not recorded at the same times, use common frames this far apart, with each animal's "
+        "nearest position",
     )
     parser.add_argument(
         "--fix",

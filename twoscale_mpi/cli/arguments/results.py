@@ -40,6 +40,12 @@ def _add_analyze(commands: Commands) -> None:
         help="average S(k) from time T0 to T1, and measure the rest on the last frame in that window (default: the "
         "second half of the time since the start, or since the last change of parameters)",
     )
+    parser.add_argument(
+        "--treat-as",
+        choices=("survey", "simulation"),
+        help="a survey's points are also tested for a trend and for randomness (default: a file is a survey, and a run "
+        "is a simulation)",
+    )
     add_json(parser)
     parser.add_argument(
         "--csv", type=Path, metavar="FOLDER", help="also write the measurements and their curves there, as CSV tables"
@@ -168,14 +174,14 @@ def _add_run_or_file(parser: argparse.ArgumentParser) -> None:
         "path",
         type=Path,
         metavar="DIR",
-        help="the folder that `twoscale run` wrote; or a data file: a CSV table of positions, or a NumPy .npy array of "
+        help="the folder that `twoscale run` wrote; or a data file: a table, a GIS file, or a NumPy .npy array of "
         "positions or of a density",
     )
     file_flags = add_data_file_flags(parser, columns="x and y")
     file_flags.add_argument(
         "--R_s",
         type=positive_number,
-        help="the scale on which to look for clusters: about the diameter of one (default: 1/20 of the shorter side)",
+        help="the scale on which to look for clusters: about the diameter of one (default: 1/20 of the width)",
     )
     file_flags.add_argument(
         "--holds", choices=("positions", "density"), help="what a .npy array holds, if its shape could mean either"

@@ -32,8 +32,8 @@ from twoscale_mpi.inference.fitting.selection import CRITICAL_EVIDENCE, FALSE_AL
 from twoscale_mpi.inference.fitting.specification import ModelSpecification
 from twoscale_mpi.inference.fitting.staleness import Staleness, correct_for_staleness, measure_staleness
 from twoscale_mpi.inference.fitting.steps import Steps
-from twoscale_mpi.io.inputs.headers import Choice
-from twoscale_mpi.io.inputs.tracks import Tracks, read_tracks
+from twoscale_mpi.io.inputs.choice import Choice
+from twoscale_mpi.io.inputs.track_frames import Tracks
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.team import Team
 
@@ -62,6 +62,8 @@ def fit(
     columns: Sequence[str | int] | None = None,
     where: Mapping[str, object] | None = None,
     fix: Mapping[str, float] | None = None,
+    crs: Any = None,
+    resample: float | None = None,
     comm: Any = None,
 ) -> Fit:
     """Estimates D0, a, b, c, R_s and R_l from tracked animals. Under MPI every rank makes the same call.
@@ -70,8 +72,9 @@ def fit(
     radii are found by profile likelihood, and the intervals use sandwich (cluster-robust) standard errors.
 
     Args:
-        tracks: A table with an id, a time and a position in each row: a CSV, a data frame, or an array with just those
-            columns. It may also be a `Run` of particles, or its folder.
+        tracks: A table, a data frame or an array, with an id, a time and a position in each row. It may also be a table
+            with columns for each animal, an array of shape (frames, animals, 2), a folder with a file for each animal,
+            or a `Run` of particles or its folder.
         box: The side of a periodic square, `[Lx, Ly]`, or `[L]` in 1D, in the tracks' unit of length.
         region: The area that was in view, as for `load_frame`. Give it instead of `box`.
         walls: Whether the region is an arena, with no animal outside. Otherwise, unseen animals may be outside it.
@@ -79,6 +82,8 @@ def fit(
         where: Keeps only the rows with these values, as `{"trial": 3}`.
         fix: Values that are known and need no estimate, as `{"R_s": 0.05}`. The keys are any of the six parameters,
             and `noise`, which is the standard deviation of the measurement error in one coordinate.
+        crs: The coordinate system of the positions, as for `load_frame`.
+        resample: For animals that were not recorded at the same times: the interval of the common frames to use.
         comm: An mpi4py communicator; by default all ranks.
 
     Returns:
@@ -92,7 +97,9 @@ def fit(
         <Fit: two scales, D0 = ..., R_s = 0.05, R_l = 0.1>
     """
     team = world() if comm is None else team_of(comm)
-    return fit_tracks(tracks, box, region, walls, Choice(columns, where), fix or {}, team, lambda _: None)
+    return fit_tracks(
+        tracks, box, region, walls, Choice(columns, where, crs), resample, fix or {}, team, lambda _: None
+    )
 
 
 def fit_tracks(
@@ -101,6 +108,7 @@ def fit_tracks(
     region: Any,
     walls: bool,
     choice: Choice,
+    resample: float | None,
     fix: Mapping[str, Any],
     team: Team,
     report_progress: Callable[[float], None],
@@ -109,7 +117,13 @@ def fit_tracks(
     fixed = parse_fixed_values(fix)
     if walls and region is None:
         raise InputError("walls need the arena's outline. Give --region (in Python, region=).")
-    tracks = team.on_root(lambda: read_tracks(source, box, region, walls, choice), is_long=True)
+
+    def read() -> Tracks:
+        from twoscale_mpi.io.inputs.tracks import read_tracks  # Only the root needs pandas.
+
+        return read_tracks(source, box, region, walls, choice, resample)
+
+    tracks = team.on_root(read, is_long=True)
     stage_numbers = itertools.count(1)
     return _fit_steps(Steps(tracks, team), fixed, finish_stage=lambda: report_progress(next(stage_numbers)))
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.domain.base import Domain
-from twoscale_mpi.io.inputs.tracks import Tracks
+from twoscale_mpi.io.inputs.track_frames import Tracks
 from twoscale_mpi.numerics.arrays import Floats, Ids, Singles
 from twoscale_mpi.numerics.cell_list import CellList, build_cell_list, cell_index, in_plane, row_span
 from twoscale_mpi.numerics.jit import kernel

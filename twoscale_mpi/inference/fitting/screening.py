@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.io.inputs.tracks import Tracks
+from twoscale_mpi.io.inputs.track_frames import Tracks
 from twoscale_mpi.numerics.arrays import Floats, Ids
 
 # The fastest animals are represented by this quantile of the steps' diffusivities, if there are enough steps for it.

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inference.fitting.neighbours import count_neighbours
 from twoscale_mpi.inference.fitting.screening import check_periodic, detect_rounding, find_wrong_links
-from twoscale_mpi.io.inputs.tracks import Tracks
+from twoscale_mpi.io.inputs.track_frames import Tracks
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.parallel.team import Team
 

@@ -42,6 +42,7 @@ class NpyArray:
         with files.reading(self._path):
             if self._is_by_columns:
                 values = np.column_stack([self._read(j * self.shape[0] + rows.start, count) for j in range(width)])
+                values = values.reshape(count, *self.shape[1:], order="F")
             else:
                 values = self._read(rows.start * width, count * width)
             if self._current_stamp() != self._stamp:

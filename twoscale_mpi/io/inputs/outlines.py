@@ -1,149 +1,226 @@
-"""A region from bounds, vertices, a Shapely polygon, or a file: a CSV of vertices, GeoJSON or WKT."""
+"""Reads a region from bounds, vertices, a Shapely polygon, a GeoDataFrame, or a GIS, WKT or table file."""
 
-import functools
-import itertools
-import json
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-from twoscale_mpi.case.text import TYPOGRAPHY, open_text
 from twoscale_mpi.domain.polygon import PolygonRegion
 from twoscale_mpi.domain.region import Region
 from twoscale_mpi.domain.transect import Transect
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.io.inputs import columns
-from twoscale_mpi.io.inputs.degrees import Projection
-from twoscale_mpi.io.inputs.headers import NO_CHOICE
-from twoscale_mpi.io.inputs.text_tables import TextTable
+from twoscale_mpi.io.inputs import cells, columns, gis
+from twoscale_mpi.io.inputs.choice import NO_CHOICE
+from twoscale_mpi.io.inputs.coordinates import Outline, crs_of_columns
+from twoscale_mpi.io.inputs.opening import open_table, read_text
+from twoscale_mpi.io.inputs.selection import names_the_roles, read_positions, select
+from twoscale_mpi.io.inputs.sheets import WORKBOOK_SUFFIXES
 from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.parallel.team import Team
 
-_LARGEST_FILE, _MOST_VERTICES = 2**25, 100_000
-_LEAST_SHARE = 1e-4  # of its bounds, or scattering points in it would take for ever
-_FORMS = "X0 X1 Y0 Y1 (on a transect, X0 X1), a polygon's vertices, or a CSV, GeoJSON or WKT file"
-_WKT = re.compile(r"(?:MULTI)?POLYGON\s*Z?M?\s*\([-+\d\s.,()eE]*\)", re.IGNORECASE)
+Where = Mapping[str, object] | None
+
+_MAX_TEXT_LENGTH = 2**25
+_MAX_VERTICES = 100_000
+_MIN_SHARE_OF_BOUNDS = 1e-4  # In a thinner region, scattering random points would take too long.
+_FORMS = "X0 X1 Y0 Y1 (on a transect, X0 X1), a polygon's vertices, or a file of its outline"
+_RING_COLUMNS = "(?:ring|part|hole|piece|polygon|group|vertex part)(?: ?id)?|l[123]|id|fid"
+_WKT_START = re.compile(r"POLYGON\s*Z?M?\s*\(", re.IGNORECASE)
+_WKT_POLYGON = re.compile(r"(?:MULTI)?POLYGON\s*Z?M?\s*\([-+\d\s.,()eE]*\)", re.IGNORECASE)
 
 
-def read_region(given: Any) -> Region:
+def read_outline(given: Any, where: Where = None) -> Outline:
+    """Reads the region. If its features have an attribute that `where` names, only those that match are kept."""
     if isinstance(given, Region):
-        return given
+        return Outline(given)
     if isinstance(given, str | os.PathLike):
-        is_text = isinstance(given, str) and _WKT.match(given.strip())
+        is_wkt = isinstance(given, str) and _WKT_START.search(given)
+        name = "the region" if is_wkt else str(given)
         try:
-            return _area(_from_wkt(str(given)) if is_text else _from_file(Path(given)))
+            return _from_wkt(str(given)) if is_wkt else _from_file(Path(given), where)
         except InputError as error:
-            raise error if str(error).startswith(str(given)) else InputError(f"{given}: {error}") from None
-    if geojson := getattr(given, "__geo_interface__", isinstance(given, dict) and given):
-        return _area(_from_geojson(geojson))
+            raise (error if str(error).startswith(name) else InputError(f"{name}: {error}")) from None
+    if hasattr(given, "crs") and hasattr(given, "geometry"):  # It is a GeoDataFrame or a GeoSeries.
+        attributes = given if hasattr(given, "columns") else given.to_frame()
+        return _from_layer(gis.Layer(given.geometry.to_numpy(), attributes, given.crs), where)
+    if isinstance(given, shapely.Geometry):
+        return _from_geometries([given], f"EPSG:{shapely.get_srid(given)}" if shapely.get_srid(given) else None)
+    if isinstance(given, dict) or hasattr(given, "__geo_interface__"):
+        layer = gis.layer_of_geojson(getattr(given, "__geo_interface__", given), "the region")
+        return _from_geometries(layer.geometries, layer.crs)
+    return _from_numbers(given)
+
+
+def _from_numbers(given: Any) -> Outline:
     try:
         numbers = np.array(given, float)
     except (TypeError, ValueError):
         numbers = np.empty(0)
     if numbers.ndim == 2 and numbers.shape[1] == 2 and np.isfinite(numbers).all():
-        return _area(_from_rings(_closed_rings(numbers)))
+        return _from_rings(_closed_rings(numbers), None)
     if numbers.shape not in ((2,), (4,)) or not (np.isfinite(numbers).all() and (numbers[::2] < numbers[1::2]).all()):
         raise InputError(f"the region must be {_FORMS}, with each X0 below its X1; not {given!r:.60}.")
-    return Transect(*numbers.tolist()) if len(numbers) == 2 else _area(shapely.box(*numbers[[0, 2, 1, 3]]))
+    if len(numbers) == 2:
+        return Outline(Transect(*numbers.tolist()))
+    x_min, x_max, y_min, y_max = numbers
+    return Outline(PolygonRegion(shapely.box(x_min, y_min, x_max, y_max)))
 
 
-def projected(region: Region, places: Floats) -> tuple[Region, Floats, Projection]:
-    """Of a region and points in degrees."""
-    assert isinstance(region, PolygonRegion)
-    projection = Projection(*(region.origin + np.divide(region.sides, 2)).tolist())
-    # A line of latitude is curved on the plane. The margin keeps the points on the edge inside.
-    fine = shapely.segmentize(region.shape, max(max(region.sides) / 16, 1e-3))
-    flat = shapely.transform(fine, lambda vertices: projection(vertices + region.origin))
-    size = float(np.ptp(shapely.get_coordinates(flat), axis=0).max())
-    return _area(flat.buffer(size * (1e-7 + size / 2e9), join_style="mitre")), projection(places), projection
-
-
-def _area(polygon: Any) -> PolygonRegion:
-    if shapely.get_num_coordinates(polygon) > _MOST_VERTICES:
-        raise InputError(f"the outline has over {_MOST_VERTICES:,} vertices. Simplify it in a GIS.")
-    if not polygon.area > _LEAST_SHARE * polygon.envelope.area:
-        raise InputError(
-            "the outline encloses next to no area. For a line, give a transect; analyse distant parts apart."
-        )
-    return PolygonRegion(polygon)
-
-
-def _valid(polygon: Any) -> Any:
-    if not polygon.is_valid:
-        raise InputError(
-            f"the outline is no proper polygon ({shapely.is_valid_reason(polygon)}). List the vertices in order "
-            "around it; for holes or parts, end each ring with its first vertex, or add a column `ring`."
-        )
-    return shapely.force_2d(polygon)
-
-
-def _from_file(path: Path) -> Any:
-    with open_text(path) as file:
-        text = file.read(_LARGEST_FILE + 1).translate(TYPOGRAPHY)
-    if len(text) > _LARGEST_FILE or "\0" in text:
-        raise InputError("this is not a text file of at most 32 MiB. Export the outline as GeoJSON, WKT or CSV.")
-    if text.lstrip().startswith("{"):
-        try:
-            return _from_geojson(json.loads(text))
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(f"this is not valid JSON ({error}). Export it again.") from None
+def _from_file(path: Path, where: Where) -> Outline:
+    is_text = not gis.is_gis_file(path) and path.suffix.lower() not in WORKBOOK_SUFFIXES
+    text = read_text(path, _MAX_TEXT_LENGTH) if is_text else ""
+    if len(text) > _MAX_TEXT_LENGTH:
+        raise InputError("this text is larger than 32 MiB. Simplify the outline in a GIS.")
+    if gis.is_gis_file(path) or gis.is_geojson(text):
+        layers = {name: layer for name, layer in gis.read_layers(path, text).items() if _polygons_in(layer.geometries)}
+        if len(layers) > 1:
+            raise InputError(
+                f"it has polygons in the layers {', '.join(layers)}. Save the outline as a file of its own."
+            )
+        layer = next(iter(layers.values()), None)
+        return _from_layer(layer, where) if layer else _from_geometries([], None)
     if re.search(r"POLYGON\s*Z?M?\s*\(\s*\(", text, re.IGNORECASE):
         return _from_wkt(text)
-    values = TextTable(path, "xy", NO_CHOICE, lambda _: columns.RINGS).whole(_MOST_VERTICES).values
-    # A column numbers the rings if each of its values lasts for three vertices; otherwise it numbers the vertices.
-    starts = [np.flatnonzero(np.diff(np.nan_to_num(label))) + 1 for label in values[:, 2:].T]
-    cuts = sorted({cut for one in starts if np.diff([0, *one, len(values)]).min() >= 3 for cut in one.tolist()})
-    return _from_rings([ring for part in np.split(values[:, :2], cuts) for ring in _closed_rings(part)])
+    return _from_table_of_vertices(path)
 
 
-def _closed_rings(vertices: Floats) -> list[Floats]:
-    """A ring ends where it comes back to its first vertex."""
-    rings = []
-    while len(vertices):
-        returns = 3 + np.flatnonzero((vertices[3:] == vertices[0]).all(axis=1))
-        end = returns[0] if len(returns) else len(vertices)
-        rings.append(vertices[:end])
-        rest = vertices[end:]
-        vertices = rest[np.logical_or.accumulate((rest != vertices[0]).any(axis=1))]
+def _from_layer(layer: gis.Layer, where: Where) -> Outline:
+    is_kept = np.ones(len(layer.geometries), bool)
+    for name, wanted in (where or {}).items():
+        for place in columns.chosen([str(label) for label in layer.attributes.columns], name):
+            matches = [cells.is_match(str(value).strip(), str(wanted)) for value in layer.attributes.iloc[:, place]]
+            if any(matches) and not all(matches):
+                is_kept &= matches
+                Team().log.info("the region is the %d of its features with %s = %s", sum(matches), name, wanted)
+    return _from_geometries(layer.geometries[is_kept], layer.crs)
+
+
+def _from_table_of_vertices(path: Path) -> Outline:
+    table, _ = open_table(path, "", lambda names: names_the_roles(names, "xy", NO_CHOICE), 2, NO_CHOICE)
+    places = select(table, "xy", NO_CHOICE, cure="In an outline, name the two columns of the vertices x and y.")
+    vertices = read_positions(table, places)
+    _check_vertex_count(len(vertices))
+    cuts = set()
+    for place in columns.matching(table.names, _RING_COLUMNS):
+        _, which = table.distinct(place)
+        starts = np.flatnonzero(np.diff(which)) + 1
+        # Such a column numbers the rings if each value lasts for three vertices. Otherwise it numbers the vertices.
+        if np.diff([0, *starts, len(vertices)]).min() >= 3:
+            cuts.update(starts.tolist())
+    rings = [ring for part in np.split(vertices, sorted(cuts)) for ring in _closed_rings(part)]
+    return _from_rings(rings, crs_of_columns(table, places, vertices))
+
+
+def _closed_rings(vertices: Floats) -> list[list[list[float]]]:
+    """Splits vertices into rings, each of which ends where it comes back to its first vertex."""
+    rings: list[list[list[float]]] = []
+    is_closed = True
+    for vertex in vertices.tolist():
+        if rings and len(rings[-1]) >= 3 and vertex == rings[-1][0]:
+            is_closed = True
+        elif is_closed:
+            rings.append([vertex])
+            is_closed = False
+        else:
+            rings[-1].append(vertex)
     return rings
 
 
-def _from_rings(rings: list[Floats]) -> Any:
-    """A ring within another is a hole."""
+def _from_rings(rings: list[list[list[float]]], crs: Any) -> Outline:
+    """Returns the area that the rings enclose. A ring within another is a hole."""
     if min(map(len, rings), default=0) < 3:
-        raise InputError(f"a ring of the outline has fewer than three vertices. The region must be {_FORMS}.")
-    polygons = [_valid(shapely.Polygon(ring)) for ring in rings]
-    if any(a.overlaps(b) or a.equals(b) for a, b in itertools.combinations(polygons, 2)):
+        raise InputError("a ring of the outline has fewer than three vertices. List all of its corners.")
+    polygons = [shapely.Polygon(ring) for ring in rings]
+    _check_valid(polygons)
+    tree = shapely.STRtree(polygons)
+    outer, inner = tree.query(polygons, "contains")
+    containing = set(zip(outer.tolist(), inner.tolist(), strict=True))
+    has_equal_rings = any(first != second and (second, first) in containing for first, second in containing)
+    if has_equal_rings or tree.query(polygons, "overlaps").size:
         raise InputError("two rings of the outline overlap, so neither is a hole in the other. Merge them.")
-    return functools.reduce(shapely.symmetric_difference, polygons)
+    # Rings at one depth do not overlap, so each depth can be added or cut out at once.
+    depths = np.bincount(inner)
+    shapes = [shapely.union_all(tree.geometries[depths == depth]) for depth in np.unique(depths)]
+    shape = shapes[0]
+    for next_shape in shapes[1:]:
+        shape = shape.symmetric_difference(next_shape)
+    return _outline_of(shape, crs)
 
 
-def _from_wkt(text: str) -> Any:
+def _from_wkt(text: str) -> Outline:
+    """Takes every polygon in a text, which may be a table with a WKT column, or hold geometry collections."""
+    found = [_up_to_closing_bracket(candidate) for candidate in _WKT_POLYGON.findall(text)]
+    if len(found) < len(_WKT_START.findall(text)):
+        raise InputError("this is not valid WKT. Export it again.")
     try:
-        found = [_valid(shapely.from_wkt(one)) for one in _WKT.findall(text)]
+        geometries = shapely.from_wkt(found)
     except shapely.errors.ShapelyError as error:
         raise InputError(f"this is not valid WKT ({error}). Export it again.") from None
-    if len(found) < len(re.findall(r"POLYGON\s*Z?M?\s*\(", text, re.IGNORECASE)):
-        raise InputError("this is not valid WKT. Export it again.")
-    return shapely.union_all(found)
+    srid = re.search(r"SRID=(\d+);", text, re.IGNORECASE)
+    return _from_geometries(geometries, f"EPSG:{srid[1]}" if srid else None)
 
 
-def _from_geojson(content: Any) -> Any:
-    def polygons(item: Any) -> list[Any]:
-        if str(item["type"]).lower() in ("polygon", "multipolygon"):
-            return [_valid(shapely.geometry.shape(item))]
-        inner = item.get("features") or item.get("geometries") or [item.get("geometry")]
-        return [polygon for one in inner if one for polygon in polygons(one)]
+def _up_to_closing_bracket(text: str) -> str:
+    depth = 0
+    for bracket in re.finditer(r"[()]", text):
+        depth += 1 if bracket[0] == "(" else -1
+        if depth == 0:
+            return text[: bracket.end()]
+    return text
 
-    try:
-        found = polygons(content)
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"this is not valid GeoJSON ({type(error).__name__}: {error}). Export it again.") from None
-    if not found:
+
+def _polygons_in(geometries: Any) -> list[Any]:
+    """Returns the single polygons among any geometries, including those inside collections."""
+    polygons = []
+    for geometry in geometries:
+        if isinstance(geometry, shapely.Polygon) and not geometry.is_empty:
+            polygons.append(shapely.force_2d(geometry))
+        elif hasattr(geometry, "geoms"):
+            polygons += _polygons_in(geometry.geoms)
+    return polygons
+
+
+def _from_geometries(geometries: Any, crs: Any) -> Outline:
+    """Returns all the polygons together."""
+    polygons = _polygons_in(geometries)
+    if not polygons:
         raise InputError("it holds no polygon. Give the outline of the area that was surveyed.")
-    return shapely.union_all(found)
+    _check_vertex_count(int(shapely.get_num_coordinates(polygons).sum()))
+    _check_valid(polygons)
+    if len(polygons) == 1:
+        return _outline_of(polygons[0], crs)
+    outer, inner = shapely.STRtree(polygons).query(polygons, "contains")
+    if (outer != inner).any():
+        Team().log.warning(
+            "one polygon of the region lies within another, and counts as surveyed. If it is a pond or another gap, "
+            "cut it out of the outer polygon as a hole, as the Difference tool of a GIS does."
+        )
+    return _outline_of(shapely.union_all(polygons), crs)
+
+
+def _check_vertex_count(count: int) -> None:
+    if count > _MAX_VERTICES:
+        raise InputError(f"the outline has over {_MAX_VERTICES:,} vertices. Simplify it in a GIS.")
+
+
+def _check_valid(polygons: list[Any]) -> None:
+    for polygon in polygons:
+        if not polygon.is_valid:
+            raise InputError(
+                f"the outline is no proper polygon ({shapely.is_valid_reason(polygon)}). List the vertices in order "
+                "around it; for holes or parts, end each ring with its first vertex, or add a column `ring`."
+            )
+
+
+def _outline_of(shape: Any, crs: Any) -> Outline:
+    x_min, _, x_max, _ = shape.bounds
+    ends_at_date_line = (x_min, x_max) == (-180, 180)  # Its two parts will be joined.
+    if not shape.area > _MIN_SHARE_OF_BOUNDS * shape.envelope.area and not ends_at_date_line:
+        raise InputError(
+            "the outline encloses next to no area. For a line, give a transect; analyse distant parts apart."
+        )
+    return Outline(PolygonRegion(shape), crs)

@@ -1,8 +1,8 @@
-"""Users' data as a state that can be read by rows: an array, a .npy, a CSV, or another run."""
+"""Users' data as a state that can be read by rows: an array, a .npy, a table, or another run."""
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.errors import InputError, RunError
-from twoscale_mpi.io.inputs.data_frames import axes_of, is_data_frame
-from twoscale_mpi.io.inputs.headers import NO_CHOICE, Choice
+from twoscale_mpi.io.inputs.choice import CRS, NO_CHOICE, REGION, Choice, refuse_choice_of_columns
 from twoscale_mpi.io.inputs.npy import NpyArray, what_it_holds
-from twoscale_mpi.io.inputs.surveys import in_box, one_survey, refuse_degrees, survey_table
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.state.frame import Frame
@@ -21,6 +19,9 @@ from twoscale_mpi.state.source import Source, row_ranges
 from twoscale_mpi.storage.layout import Layout, folder_of, number_of
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
 from twoscale_mpi.storage.state_file import StateFile
+
+_ANIMAL_FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+_OTHER_FILE_STARTS = (".", "~$", "readme", "licen", "copying")
 
 
 class _AtTimeZero:
@@ -32,38 +33,39 @@ class _AtTimeZero:
         return {}
 
 
-class CsvPositions(_AtTimeZero):
-    """Rows are parsed as they are asked for, so no rank holds them all."""
+class TablePositions(_AtTimeZero):
+    """The positions in a table's file. The root reads it, and each rank keeps its own block of the rows."""
 
-    def __init__(self, path: Path, box: tuple[float, ...], choice: Choice, count: int) -> None:
-        self._path, self._box, self._choice = path, box, choice
+    def __init__(self, path: Path, box: tuple[float, ...], choice: Choice, team: Team) -> None:
+        """Reads the file, collectively."""
+        self._arguments = (path, box, choice)
+        positions: Floats = np.empty((0, len(box)))
+        with team.together():
+            if team.is_root:
+                positions = self._read_file(is_first_reading=True)
+        count = team.broadcast(len(positions))
         self.shapes = {"positions": (count, len(box))}
-        self._blocks: Iterator[Floats] = iter(())
-        self._held: Floats = np.empty((0, len(box)))  # the rows parsed last
-        self._first = count  # the number of the first of them
+        self._rows = team.all_to_all(positions, np.diff(team.block_edges(len(positions))))
+        self._first_row, _ = team.block(count)
+
+    def _read_file(self, is_first_reading: bool) -> Floats:
+        from twoscale_mpi.io.inputs.surveys import read_survey_in_box  # This imports pandas, which is slow.
+
+        log = Team().log
+        was_disabled = log.disabled
+        log.disabled = was_disabled or not is_first_reading  # The user has been told about this file already.
+        try:
+            return read_survey_in_box(*self._arguments)
+        finally:
+            log.disabled = was_disabled
 
     def read(self, column: str, start: int, stop: int) -> Floats:
-        if start < self._first:
-            self._blocks = in_box(survey_table(self._path, len(self._box), self._choice), self._box)
-            self._held, self._first = self._held[:0], 0
-        parts = [self._held[start - self._first : stop - self._first]]
-        while self._first + len(self._held) < stop:
-            if (block := next(self._blocks, None)) is None:
-                raise RunError(f"{self._path} has changed since it was opened. Open it again.")
-            self._first, self._held = self._first + len(self._held), block
-            parts.append(block[max(start - self._first, 0) : stop - self._first])
-        return np.concatenate(parts)
-
-
-def _count_rows(path: Path, box: tuple[float, ...], choice: Choice) -> int:
-    count = sum(map(len, in_box(table := survey_table(path, len(box), choice), box)))
-    Team().log.info("read %s", table.described(count))
-    return count
-
-
-def refuse_choice(choice: Choice, name: object) -> None:
-    if choice.columns or choice.where:
-        raise InputError(f"{name} has no named columns to choose from, or to filter by. Leave those choices out.")
+        if start < self._first_row or stop > self._first_row + len(self._rows):  # Few tasks need other ranks' rows.
+            self._rows = self._read_file(is_first_reading=False)
+            self._first_row = 0
+            if self._rows.shape != self.shapes["positions"]:
+                raise RunError(f"{self._arguments[0]} has changed since it was opened. Open it again.")
+        return self._rows[start - self._first_row : stop - self._first_row].copy()
 
 
 class ArraySource(_AtTimeZero):
@@ -96,9 +98,29 @@ def is_run(path: Path) -> bool:
     return path.is_dir() or path != folder_of(path)
 
 
+def animal_files(folder: Path) -> list[Path]:
+    """Returns the tables in a folder of tracks."""
+    tables = (path for path in folder.iterdir() if path.suffix.lower() in _ANIMAL_FILE_SUFFIXES)
+    return sorted(path for path in tables if not path.name.lower().startswith(_OTHER_FILE_STARTS))
+
+
+def holds_tracks_of_run(path: Path) -> bool:
+    """Returns whether tracks are those of a run, and not a file or a folder with a table for each animal."""
+    if path.is_dir() and not Layout(path).header.exists():
+        return not animal_files(path)
+    return is_run(path)
+
+
 def is_table(given: Any) -> bool:
-    """Of what is not a run."""
-    return Path(given).suffix.lower() != ".npy" if isinstance(given, str | os.PathLike) else is_data_frame(given)
+    """Returns whether something other than a run has named columns, and so is not a plain array."""
+    if isinstance(given, str | os.PathLike):
+        return Path(given).suffix.lower() != ".npy"
+    return not all(str(label).isdigit() for label in getattr(given, "columns", ()))
+
+
+def refuse_crs_in_box(choice: Choice) -> None:
+    if choice.crs:
+        raise InputError(f"a periodic box has no place on the Earth. Leave out {CRS}, or give {REGION}.")
 
 
 def sides_of(box: Any) -> tuple[float, ...]:
@@ -120,10 +142,11 @@ def as_array(values: Any, name: str, choice: Choice = NO_CHOICE) -> NDArray[Any]
         )
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values. Remove those rows, or fill them.")
-    if is_data_frame(values):
-        refuse_degrees(table := survey_table(values, axes_of(values, choice), choice, name))
-        return np.concatenate([rows.values for rows in one_survey(table)])
-    refuse_choice(choice, name)
+    if is_table(values):
+        from twoscale_mpi.io.inputs.surveys import read_positions_of_data_frame
+
+        return read_positions_of_data_frame(values, name, choice)
+    refuse_choice_of_columns(choice, name)
     try:
         return np.asarray(values)
     except ValueError:
@@ -149,9 +172,9 @@ def open_source(
         with team.together():
             source = ArraySource(NpyArray(path), path, box, holds, grid, team)
     else:
-        source = CsvPositions(path, box, choice, team.on_root(lambda: _count_rows(path, box, choice)))
-    if not isinstance(source, CsvPositions):
-        refuse_choice(choice, path)
+        source = TablePositions(path, box, choice, team)
+    if not isinstance(source, TablePositions):
+        refuse_choice_of_columns(choice, path)
     if holds and holds not in source.shapes:
         raise InputError(f"{path} holds {next(iter(source.shapes))}, not {holds}. Leave that choice out.")
     return source
@@ -171,7 +194,7 @@ def check_values(source: Source, path: Path, box: tuple[float, ...], team: Team)
     """Checks this rank's rows. For a density, returns the sum of each of them, and 0 for the others."""
     ((name, shape),) = source.shapes.items()
     sums = np.zeros(shape[0] if name == "density" else 0)
-    if isinstance(source, CsvPositions):
+    if isinstance(source, TablePositions):
         return sums
     for start, stop in row_ranges(shape, *team.block(shape[0])):
         values = source.read(name, start, stop)

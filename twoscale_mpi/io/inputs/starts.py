@@ -13,7 +13,7 @@ from twoscale_mpi.case.choices import without_choices_for_initial_state
 from twoscale_mpi.case.schema import Case, with_file_read, with_section_values
 from twoscale_mpi.case.sections import InitialSection
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.io.inputs.headers import Choice, parse_where
+from twoscale_mpi.io.inputs.choice import Choice, parse_where
 from twoscale_mpi.io.inputs.sources import ArraySource, OtherRun, as_array, check_values, is_run, open_source
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.state.frame import Frame, distributed

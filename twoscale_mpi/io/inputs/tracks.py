@@ -1,197 +1,218 @@
-"""Tracked animals, from a table, an array or a run, sorted into frames."""
+"""Reads tracked animals from a table, an array, a folder or a run. `track_frames` defines fixes, and unlinked ones."""
 
+import math
 import os
-from collections.abc import Callable
+import unicodedata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.domain.periodic import PeriodicBox
-from twoscale_mpi.domain.region import Region
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.io.inputs import columns
-from twoscale_mpi.io.inputs.headers import Choice
-from twoscale_mpi.io.inputs.npy import NpyArray
-from twoscale_mpi.io.inputs.sources import is_run, is_table, refuse_choice, sides_of
-from twoscale_mpi.io.inputs.surveys import REGION, check_in_box, check_in_region, in_metres, open_table, refuse_degrees
-from twoscale_mpi.io.inputs.tables import Table
+from twoscale_mpi.io.inputs import cells, columns, groups, track_frames
+from twoscale_mpi.io.inputs.choice import REGION, WHERE, Choice, refuse_choice_of_columns
+from twoscale_mpi.io.inputs.outlines import read_outline
+from twoscale_mpi.io.inputs.selection import Places, read_positions
+from twoscale_mpi.io.inputs.sources import holds_tracks_of_run, is_table, refuse_crs_in_box, sides_of
+from twoscale_mpi.io.inputs.surveys import SurveyTable, check_in_box, place_in_region, refuse_map_coordinates
+from twoscale_mpi.io.inputs.table import Table
+from twoscale_mpi.io.inputs.track_frames import MAX_ROWS, RESAMPLE, Fixes, Tracks
+from twoscale_mpi.io.inputs.track_tables import read_long_table
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.storage.reader import Run, open_run
 
-MOST_ROWS = 3 * 10**7
-_SAME_FRAME, _LONGEST_FRAME = 0.05, 0.25  # shares of the usual time between an animal's rows
+_SECONDS_IN_DAY = 86_400
+_NO_ID = ("", "none", "na", "nan", "<na>", "nat")
+_MAX_EXACT_DIGITS = 15  # A longer id is text, since a float could confuse it with the next.
+# After a division, an id stays shared. If it does in fewer of its frames than this, the cause is another.
+_MIN_LASTING_SHARE = 0.8
 
 
-class Tracks(NamedTuple):
-    """A row for each animal in each frame, in the order of the frames."""
-
-    domain: Domain
-    frames: Ids
-    times: Floats  # NaN where the animal was not seen, and its place is interpolated
-    places: Floats
-    animals: Ids
-    later: Ids  # the animal's row in the next frame; -1 if it has none
-
-
-def read_tracks(given: Any, box: Any, outline: Any, has_walls: bool, choice: Choice) -> Tracks:
-    path = Path(given) if isinstance(given, str | os.PathLike) else None
-    if isinstance(given, Run) or (path and is_run(path)):
-        if box is not None or outline is not None:
-            raise InputError("a run has its own periodic box. Leave out the box and the region.")
-        refuse_choice(choice, "a run")
-        return _of_run(open_run(path) if path else given)
-    domain, log = _domain_of(box, outline), Team().log
-    name_of: Callable[[int], str]
-    id_text: Callable[[float], str]
-    roles, origin = ("id", "time", *"xy"[: domain.dim]), path or "the tracks"
-    if is_table(given):
-        table = open_table(path or given, "the tracks", roles, choice, lambda _: columns.RECORDINGS)
-        numbers, values = table.whole(MOST_ROWS)
-        _refuse_several_recordings(table, values)
-        values = values[:, : len(roles)]
-        log.info("read %s", table.described(len(numbers)))
-        if alike := table.look_alikes():
-            log.warning("%s: %r and %r count as different. If they are one animal, spell them alike.", origin, *alike)
-        name_of, id_text = (lambda row: f"{table.row_word} {numbers[row]}"), table.text_of
-        if isinstance(domain, Region):
-            values[:, 2:], domain = in_metres(table, values[:, 2:], domain, choice, log)
-        else:
-            refuse_degrees(table)
-    else:
-        refuse_choice(choice, "an array")
-        values, name_of, id_text = (
-            _of_array(NpyArray(path) if path else given, roles),
-            "row {}".format,
-            "{:.15g}".format,
-        )
-        for row in np.flatnonzero(~np.isfinite(values[:, 1:]).all(axis=1))[:1]:
-            raise InputError(f"{origin}, row {row}: its time or position is missing. Remove it.")
-    if isinstance(domain, Region):
-        check_in_region(values[:, 2:], domain, origin, lambda row: f"on {name_of(row)}")
-        if has_walls:
-            domain = domain.with_walls()
-    else:
-        check_in_box(values[:, 2:], domain.sides, lambda row: f"{origin}, {name_of(row)}")
-    try:
-        return _in_frames(domain, values, name_of, id_text)
-    except InputError as error:
-        raise InputError(f"{origin}: {error}") from None
-
-
-def _domain_of(box: Any, outline: Any) -> Domain:
+def read_tracks(
+    given: Any, box: Any, outline: Any, has_walls: bool, choice: Choice, resample: float | None = None
+) -> Tracks:
+    if isinstance(given, str | os.PathLike):
+        given = Path(given)
+    if isinstance(given, Run) or (isinstance(given, Path) and holds_tracks_of_run(given)):
+        if box is not None or outline is not None or resample is not None or choice.crs:
+            raise InputError("a run has its own periodic box and frames. Leave out box, region, crs and resample.")
+        refuse_choice_of_columns(choice, "a run")
+        return _tracks_of_run(open_run(given) if isinstance(given, Path) else given)
     if (box is None) == (outline is None):
         raise InputError(f"give one of the two: {REGION} for what was in view, or --box (box=) for a periodic box.")
-    if outline is not None:
-        from twoscale_mpi.io.inputs.outlines import read_region
+    if resample is not None and not 0 < resample < math.inf:
+        raise InputError(f"{RESAMPLE} is {resample}. Give the time between frames, which must be above 0.")
 
-        return read_region(outline)
-    return PeriodicBox(sides_of(box))
+    outline = None if outline is None else read_outline(outline, choice.where)
+    dim = outline.region.dim if outline else len(sides_of(box))
+    table, places, choice = read_long_table(given, dim, choice)
+    if len(table) > MAX_ROWS:
+        raise table.error(f"it has over {MAX_ROWS:,} rows. Give a part of it.")
+    times, positions = _read_fixes(table, places, choice)
 
+    domain: Domain
+    if outline:
+        plane = place_in_region(SurveyTable(table, places, positions), outline, choice, may_doubt=is_table(given))
+        positions = plane.positions
+        domain = plane.region.with_walls() if has_walls else plane.region
+    else:
+        domain = PeriodicBox(sides_of(box))
+        refuse_crs_in_box(choice)
+        refuse_map_coordinates(table, places, positions)
+        check_in_box(positions, domain.sides, lambda row: f"{table.origin}, {table.name_row(row)}")
 
-def _refuse_several_recordings(table: Table, values: Floats) -> None:
-    for name, labels in zip(table.labels, values[:, len(table.roles) :].T, strict=True):
-        seen = np.column_stack([values[:, 1], labels])[np.isfinite(labels)]
-        if len(np.unique(seen, axis=0)) > len(np.unique(seen[:, 0])):
-            raise InputError(
-                f"{table.origin}: its column {name} has several values at one time, so the animals may not have been "
-                f"together. {table.how_to_choose(name, seen[0, 1])}"
-            )
-
-
-def _of_array(given: Any, roles: tuple[str, ...]) -> Floats:
+    animals = _number_animals(table, places["id"])
+    order = np.lexsort((times, animals))
     try:
-        values = np.array(given[0 : given.shape[0]] if isinstance(given, NpyArray) else given, float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 2 or values.shape[1] != len(roles) or not 0 < len(values) <= MOST_ROWS:
-        raise InputError(f"the tracks must be 1 to {MOST_ROWS:,} rows of numbers: {', '.join(roles)}.")
-    return values
+        return _sort_into_frames(
+            table, places, domain, Fixes(animals[order], times[order], positions[order], order), resample
+        )
+    except InputError as error:
+        raise table.error(str(error)) from None
 
 
-def _of_run(run: Run) -> Tracks:
+def _read_fixes(table: Table, places: Places, choice: Choice) -> tuple[Floats, Floats]:
+    """Returns the times and the positions, and leaves out the rows in which the tracker has lost the animal."""
+    positions = read_positions(table, places, allows_missing=True)
+    is_lost = np.isnan(positions.sum(axis=1))
+    if is_lost.all():
+        raise table.error("every position is missing. Choose the columns that hold them with --columns.")
+    table.leave_out(is_lost, "without a position")
+    times, unit = cells.read_times(table, places["time"])
+    if cells.holds_times_of_day(table, places["time"]):
+        times = times + _seconds_of_dates(table, places, times)
+    if unit:
+        Team().log.info("%s: its times are dates or clock times, and are counted in %s", table.origin, unit)
+    groups.check_one_recording(table, places, choice, times)
+    groups.warn_of_depth(table, places, choice)
+    return times, positions[~is_lost]
+
+
+def _seconds_of_dates(table: Table, places: Places, times_of_day: Floats) -> Floats | float:
+    """Returns the start of each row's day, from a column of dates. Without one, no track may pass midnight."""
+    for place in columns.matching(table.names, columns.DATE):
+        if table.rows[place].nunique() > 1:
+            dates, unit = cells.read_times(table, place)
+            return dates if unit == "seconds" else dates * _SECONDS_IN_DAY
+    _, animals = table.distinct(places["id"])
+    order = np.argsort(animals, kind="stable")
+    changes = np.diff(times_of_day[order])[np.diff(animals[order]) == 0]
+    falls = changes[changes < 0]
+    # Rows that are merely out of order would have short falls too.
+    if len(falls) and falls.max() < -_SECONDS_IN_DAY / 2:
+        raise table.error("its times of day pass midnight. Add a column `date`, with dates such as 2024-03-01.")
+    return 0.0
+
+
+def _number_animals(table: Table, place: int) -> Ids:
+    """Returns a number from 0 for each row's animal. A row without an id, or with -1, gets a number of its own."""
+    texts, which = table.distinct(place)
+    keys = [_key_of_id(text) for text in texts]
+    if [key for key in keys if isinstance(key, float) and key < 0] == [-1]:  # Trackers mark unlinked spots like this.
+        keys = [None if key == -1 else key for key in keys]
+    numbers = sorted({key for key in keys if isinstance(key, float)})
+    names = list(dict.fromkeys(key for key in keys if isinstance(key, str)))
+    _warn_of_similar_names(table, names)
+
+    animal_by_key: dict[Any, int] = {key: animal for animal, key in enumerate([*numbers, *names])}
+    animals = np.array([animal_by_key.get(key, -1) for key in keys])[which]
+    unlinked = np.flatnonzero(animals < 0)
+    animals[unlinked] = len(animal_by_key) + np.arange(len(unlinked))
+    if len(unlinked):
+        Team().log.info("%s: %d rows belong to no track, and count only as neighbours", table.origin, len(unlinked))
+    return animals
+
+
+def _key_of_id(text: str) -> float | str | None:
+    if text.lower() in _NO_ID:
+        return None
+    if cells.NUMBER.fullmatch(text) and len(text) <= _MAX_EXACT_DIGITS:
+        return cells.parse_number(text)
+    return unicodedata.normalize("NFKC", text)
+
+
+def _warn_of_similar_names(table: Table, names: list[str]) -> None:
+    first_spellings: dict[str, str] = {}
+    for name in names:
+        first = first_spellings.setdefault(name.casefold().rstrip("."), name)
+        if first != name:
+            message = "%s: %r and %r count as different. If they are one animal, spell them alike."
+            Team().log.warning(message, table.origin, first, name)
+            return
+
+
+def _sort_into_frames(table: Table, places: Places, domain: Domain, fixes: Fixes, resample: float | None) -> Tracks:
+    is_copy = fixes.is_same_animal_next & (np.diff(fixes.times) == 0) & ~np.diff(fixes.places, axis=0).any(axis=1)
+    all_fixes = fixes = fixes.subset(np.append(True, ~is_copy))
+    fixes = _unlink_divided(table, places, fixes, is_resampled=resample is not None)
+    if resample is None:
+        frames = track_frames.shared_frames(fixes)
+        _refuse_id_twice_in_a_frame(table, places, fixes, frames)
+    else:
+        fixes, frames = track_frames.resample(fixes, resample)
+    tracks = track_frames.link(domain, fixes, frames, all_fixes)
+
+    table.leave_out(~np.isin(np.arange(len(table)), all_fixes.rows), "that repeat another")
+    table.leave_out(~np.isin(np.sort(all_fixes.rows), fixes.rows), "between the resampled frames")
+    Team().log.info("%s", table.account(places))
+    return tracks
+
+
+def _unlink_divided(table: Table, places: Places, fixes: Fixes, is_resampled: bool) -> Fixes:
+    """Unlinks the fixes that share their id and time after a division, since nothing says which daughter is which."""
+    is_same_animal = fixes.is_same_animal_next
+    is_same_time = is_same_animal & (np.diff(fixes.times) == 0)
+    is_shared = np.append(is_same_time, False) | np.append(False, is_same_time)
+    if not is_shared.any():
+        return fixes
+    is_first = np.append(True, ~is_same_animal)
+    is_last_at_its_time = is_shared & np.append(~is_same_time, True)
+    stays_shared = np.append(~is_same_animal | is_shared[1:], True)
+    are_divisions = (
+        stays_shared[is_last_at_its_time].mean() >= _MIN_LASTING_SHARE
+        and (is_shared & is_first).sum() <= len(np.unique(fixes.animals[is_shared])) / 2
+    )
+    if not are_divisions:
+        if is_resampled and not (is_shared[is_first].mean() > _MIN_LASTING_SHARE):
+            return fixes  # The times were probably rounded, and resampling keeps one fix for each frame.
+        _refuse_id_twice_in_a_frame(table, places, fixes, np.unique(fixes.times, return_inverse=True)[1])
+    Team().log.warning(
+        "%s: %d rows share their id with another at the same time, as after a division. They count as neighbours, but "
+        "their steps are not used. To use those, give each daughter an id of its own.",
+        table.origin,
+        is_shared.sum(),
+    )
+    starts_track = is_first | is_shared | np.append(False, is_shared[:-1])
+    return fixes._replace(animals=np.cumsum(starts_track) - 1)
+
+
+def _refuse_id_twice_in_a_frame(table: Table, places: Places, fixes: Fixes, frames: Ids) -> None:
+    twice = np.flatnonzero(fixes.is_same_animal_next & (np.diff(frames) == 0))
+    if not len(twice):
+        return
+    first, second = fixes.rows[twice[0] : twice[0] + 2]
+    if len(twice) > _MIN_LASTING_SHARE * len(frames) / 2:
+        cure = f"If there are several recordings, choose one with {WHERE}. If the times were rounded, give exact ones."
+    else:
+        cure = f"Delete one; or, if the times were rounded: {track_frames.resampling_cure(fixes)}"
+    raise InputError(
+        f"the id {table.rows[places['id']].iloc[first]} is twice in the frame at t = {fixes.times[twice[0]]:.15g}: "
+        f"{table.name_row(first)} and {table.name_row(second)}. {cure}"
+    )
+
+
+def _tracks_of_run(run: Run) -> Tracks:
     if not run.case.kind.is_discrete:
         raise InputError(f"{run.path} holds a density, which has no tracks. Give a run of particles.")
-    count, domain = int(run.case.population), run.case.domain.geometry
-    if len(run) < 2 or count * len(run) > MOST_ROWS:
-        raise InputError(
-            f"{run.path} has {len(run)} frame(s) of {count:,}. A fit takes 2 frames to {MOST_ROWS:,} rows."
-        )
+    count = int(run.case.population)
+    if len(run) < 2 or count * len(run) > MAX_ROWS:
+        raise InputError(f"{run.path} has {len(run)} frame(s) of {count:,}. A fit takes 2 frames to {MAX_ROWS:,} rows.")
     if run.case.change:
         Team().log.warning("this run's parameters change on the way, and the fit takes them to be constant")
     rows = np.arange(count * len(run))
-    later, places = np.where(rows + count < len(rows), rows + count, -1), np.concatenate([one.positions for one in run])
-    return Tracks(domain, rows // count, np.repeat(run.times, count), places, rows % count, later)
-
-
-def _in_frames(
-    domain: Domain,
-    values: Floats,
-    name_of: Callable[[int], str],
-    id_text: Callable[[float], str],
-) -> Tracks:
-    # A spot that belongs to no track is still a neighbour.
-    animals = np.unique(values[:, 0], return_inverse=True, equal_nan=False)[1]
-    order = np.lexsort((values[:, 1], animals))
-    animals, times, places = animals[order], values[order, 1], values[order, 2:]
-    goes_on = animals[1:] == animals[:-1]
-    frames = _frame_numbers(times, np.diff(times)[goes_on])
-    for n in np.flatnonzero(goes_on & (frames[1:] == frames[:-1]))[:1]:
-        raise InputError(
-            f"the id {id_text(values[order[n], 0])} is twice in the frame at t = {times[n]:.15g}: {name_of(order[n])} "
-            f"and {name_of(order[n + 1])}. Delete one; or, if the table holds several recordings, choose one with "
-            "--where."
-        )
-    if not frames.any():
-        raise InputError(
-            f"there is a single frame, at t = {times[0]:.15g}, so no step to fit. For one survey, use `compare`."
-        )
-    if not goes_on.any():
-        raise InputError(
-            "no id is in two frames, so there is no step. Choose the column of the tracks' ids with --columns."
-        )
-    if domain.is_open:
-        goes_on &= ~_leaves_view(domain, places, np.diff(frames) * goes_on)
-    # An animal that is missing from some frames was still somebody's neighbour, about on the way between.
-    spans = np.append(np.where(goes_on, np.diff(frames), 1), 1)
-    if spans.sum() > 3 * len(spans):
-        raise InputError(
-            "most animals are missing from most frames, so their neighbours are unknown. Round the times to shared "
-            "frames."
-        )
-    source = np.repeat(np.arange(len(spans)), spans)
-    ahead = np.arange(len(source)) - np.repeat(np.cumsum(spans) - spans, spans)
-    ways = domain.minimum_image(np.diff(places, axis=0, append=places[-1:]))
-    places = domain.wrap(places[source] + ways[source] * (ahead / spans[source])[:, None])
-    frames, animals, times = frames[source] + ahead, animals[source], np.where(ahead, np.nan, times[source])
-    order = np.argsort(frames, kind="stable")
-    row_of = np.append(np.argsort(order), -1)
-    later = np.where(np.append(goes_on, False)[source], row_of[1:], -1)
-    return Tracks(domain, frames[order], times[order], places[order], animals[order], later[order])
-
-
-def _leaves_view(view: Domain, places: Floats, spans: Ids) -> NDArray[np.bool_]:
-    """Which rows are followed by a gap that begins and ends a quick step or so from the edge."""
-    leaves, gaps = np.zeros(len(spans), bool), np.flatnonzero(spans > 1)
-    if len(gaps) and (spans == 1).any():
-        quick = 2 * float(np.quantile(np.linalg.norm(np.diff(places, axis=0)[spans == 1], axis=1), 0.99))
-        distance_before_gap = view.distance_to_edge(places[gaps], 2 * quick)
-        distance_after_gap = view.distance_to_edge(places[gaps + 1], 2 * quick)
-        leaves[gaps] = np.maximum(distance_before_gap, distance_after_gap) < quick
-    return leaves
-
-
-def _frame_numbers(times: Floats, intervals: Floats) -> Ids:
-    """Times that all but agree are one frame."""
-    moments, which = np.unique(times, return_inverse=True)
-    usual = float(np.quantile(intervals[intervals > 0], 0.1)) if intervals.any() else 0.0
-    is_first = np.append(True, np.diff(moments) > _SAME_FRAME * usual)
-    if (moments - np.maximum.accumulate(np.where(is_first, moments, -np.inf))).max() > _LONGEST_FRAME * usual:
-        raise InputError(
-            "the animals were not seen at the same times, so their neighbours are unknown. Round the times to shared "
-            "frames."
-        )
-    return (np.cumsum(is_first) - 1)[which]
+    later = np.where(rows + count < len(rows), rows + count, -1)
+    places = np.concatenate([frame.positions for frame in run])
+    return Tracks(run.case.domain.geometry, rows // count, np.repeat(run.times, count), places, rows % count, later)
