@@ -99,7 +99,8 @@ def test_neighbours_are_those_of_brute_force_and_none_is_out_of_view(edges):
 def test_every_key_of_the_summary_is_a_documented_attribute(arena):
     summary = arena.fit.summary()
     keys = "parameters scales evidence geometry animals frames steps density share_of_steps_that_are_0 resolution noise"
-    assert list(summary) == [*keys.split(), "frames_too_far_apart", "staleness", "linear_theory", "warnings"]
+    keys += " frames_too_far_apart staleness linear_theory warnings is_pooled log_mobility_variance variation is_smooth"
+    assert list(summary) == [*keys.split(), "has_unproven_association", "contact_distance", "steps_left_out"]
     for key, value in summary.items():
         assert f"\n    {key}: " in inspect.getdoc(Fit), key
         if key == "parameters":
@@ -111,9 +112,9 @@ def test_every_key_of_the_summary_is_a_documented_attribute(arena):
 
 
 @pytest.mark.quick
-def test_the_picture_has_four_labelled_panels(arena):
-    panels = ts.plot(arena.fit).axes[:4]
-    assert [bool(axes.get_xlabel() and axes.get_ylabel() and axes.has_data()) for axes in panels] == [True] * 4
+def test_the_picture_has_six_labelled_panels(arena):
+    panels = ts.plot(arena.fit).axes[:6]
+    assert [bool(axes.get_xlabel() and axes.get_ylabel() and axes.has_data()) for axes in panels] == [True] * 6
 
 
 def test_no_interaction_and_one_scale_are_told_as_such():

@@ -35,6 +35,16 @@ _VERDICT_TEXTS = {
     "too few simulations": "none: it takes 19 simulations to reject at the 5% level",
 }
 _SCALE_COUNT_WORDS = ("none", "one", "two")
+_CAUSE_TEXTS = {
+    "neighbours": "with neighbours",
+    "animals": "between animals",
+    "place": "with place",
+    "time": "with time",
+    "other": "in other ways",
+}
+_MIN_SHARE_SHOWN = 0.005
+_POOLED_TEXT = "pooled over all steps, because no other cause of mobility matters"
+_WITHIN_BLOCKS_TEXT = "allow for other causes than neighbours, so D0 is a mean over animals, places and times"
 # An estimate is printed with enough significant digits to show its interval's width, within these limits.
 _MIN_DIGITS = 3
 _MAX_DIGITS = 7
@@ -122,12 +132,18 @@ def fit(options: Namespace, team: Team) -> None:
 
 
 def _fit_report(result: "Fit", picture_path: Path, case_path: Path | None) -> str:
-    evidence = "evidence {one_scale:.1f} for one and {two_scales:.1f} for two; a scale needs more than {needed}"
-    lines: dict[str, object] = {"scales": f"{_SCALE_COUNT_WORDS[result.scales]} ({evidence.format(**result.evidence)})"}
+    evidence = "evidence {one_scale:.1f} for one and {two_scales:.1f} for two; a scale needs more than {needed:.1f}"
+    scales = "one, smooth" if result.is_smooth else _SCALE_COUNT_WORDS[result.scales]
+    lines: dict[str, object] = {"scales": f"{scales} ({evidence.format(**result.evidence)})"}
     for name, parameter in result.parameters.items():
         lines[name] = _parameter_text(parameter)
+    lines["shift control"] = _shift_control_text(result)
+    lines["mobility varies"] = _variation_text(result)
+    lines["estimates"] = _POOLED_TEXT if result.is_pooled else _WITHIN_BLOCKS_TEXT
     lines["tracks"] = f"{result.animals:,} in {result.frames:,} frames, in {result.geometry}"
-    lines["steps"] = f"{result.steps:,} used; {result.share_of_steps_that_are_0:.0%} are exactly 0"
+    lines["steps"] = _steps_text(result)
+    if result.contact_distance:
+        lines["contact"] = f"almost no pair is closer than {result.contact_distance:.2g}"
     if result.noise:
         lines["noise"] = f"{result.noise:.3g} in each coordinate"
     if result.resolution:
@@ -137,6 +153,31 @@ def _fit_report(result: "Fit", picture_path: Path, case_path: Path | None) -> st
     if case_path:
         lines["case"] = case_path
     return format_labelled_lines(lines)
+
+
+def _shift_control_text(result: "Fit") -> str:
+    evidence = result.evidence
+    text = "evidence {shift_control:.1f}, against at most {shifted_copies:.1f} in copies shifted in time"
+    if result.scales and evidence["shift_control"] <= evidence["needed"]:
+        text += "; the verdict rests on a sharp edge instead"
+    return text.format(**evidence)
+
+
+def _variation_text(result: "Fit") -> str:
+    if not result.log_mobility_variance:
+        return "too little to measure"
+    shares = result.variation.items()
+    parts = [f"{share:.0%} {_CAUSE_TEXTS[cause]}" for cause, share in shares if share >= _MIN_SHARE_SHOWN]
+    return f"by a factor of about {math.exp(math.sqrt(result.log_mobility_variance)):.1f}: {', '.join(parts)}"
+
+
+def _steps_text(result: "Fit") -> str:
+    total = result.steps + sum(result.steps_left_out.values())
+    parts = [f"{result.steps:,} of {total:,} used ({result.steps / total:.0%})"]
+    parts += [f"{count:,} {reason}" for reason, count in result.steps_left_out.items()]
+    if result.share_of_steps_that_are_0 >= _MIN_SHARE_SHOWN:
+        parts.append(f"{result.share_of_steps_that_are_0:.0%} are exactly 0")
+    return "; ".join(parts)
 
 
 def _parameter_text(parameter: "Parameter") -> str:
@@ -164,5 +205,7 @@ def _commented_case(result: "Fit") -> str:
     for name, parameter in result.parameters.items():
         if parameter.value is None:
             comments.append(f"{name} is not settled: {parameter.note}.")
+    if not (result.case.model.b or result.case.model.c):
+        comments.append("Without an interaction, a is set so high that the diffusivity is D0.")
     comments += result.warnings
     return "".join(f"# {comment}\n" for comment in comments) + to_toml(result.case)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.inference.fitting.control import ShiftControl
 from twoscale_mpi.inference.fitting.estimates import Estimates
-from twoscale_mpi.inference.fitting.likelihood import LOG_D0
+from twoscale_mpi.inference.fitting.likelihood import LOG_D0, StepTerms
 from twoscale_mpi.inference.fitting.neighbours import MAX_NEIGHBOUR_COUNT
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats
@@ -37,6 +38,7 @@ class Diagnostics(NamedTuple):
         gains: The log quasi-likelihood per step on that grid, relative to no interaction, indexed [R_s, R_l].
         ratio_thresholds: Values of the ratio of a squared displacement to its fitted mean.
         survival: The fraction of the steps whose ratio reaches each threshold.
+        control: The evidence of the real tracks and of their shifted copies.
     """
 
     diffusivities: list[BinnedDiffusivity]
@@ -44,22 +46,29 @@ class Diagnostics(NamedTuple):
     gains: Floats
     ratio_thresholds: Floats
     survival: Floats
+    control: ShiftControl
 
 
-def compute_diagnostics(estimates: Estimates, coarse_radii: Floats, gains: Floats) -> Diagnostics:
-    """Returns the data for the picture. This is collective."""
+def compute_diagnostics(
+    estimates: Estimates, factors: Floats, coarse_radii: Floats, gains: Floats, control: ShiftControl
+) -> Diagnostics:
+    """Returns the data for the picture. `factors` are those of animal, place and time. This is collective."""
     # The picture always has two radii. A model with fewer borrows them from the middle of the coarse grid.
     spare_radii = [coarse_radii[len(coarse_radii) // 2], coarse_radii[3 * len(coarse_radii) // 4]]
     radii = sorted([*estimates.radii.tolist(), *spare_radii][:2])
     likelihood = estimates.likelihood
     all_counts = likelihood.steps.neighbour_counts(np.array(radii))[:, : likelihood.step_count]
+    terms = estimates.pooled_terms(likelihood.steps.durations * factors)
     diffusivities = [
-        _bin_diffusivity(estimates, radius, counts) for radius, counts in zip(radii, all_counts, strict=True)
+        _bin_diffusivity(estimates, terms, radius, counts) for radius, counts in zip(radii, all_counts, strict=True)
     ]
-    return Diagnostics(diffusivities, coarse_radii, gains, _RATIO_THRESHOLDS, _survival_of_ratios(estimates))
+    survival = _survival_of_ratios(estimates, terms)
+    return Diagnostics(diffusivities, coarse_radii, gains, _RATIO_THRESHOLDS, survival, control)
 
 
-def _bin_diffusivity(estimates: Estimates, radius: float, neighbour_counts: NDArray[np.uint16]) -> BinnedDiffusivity:
+def _bin_diffusivity(
+    estimates: Estimates, terms: StepTerms, radius: float, neighbour_counts: NDArray[np.uint16]
+) -> BinnedDiffusivity:
     likelihood = estimates.likelihood
     steps = likelihood.steps
     min_count = int(steps.team.min(neighbour_counts.min(initial=MAX_NEIGHBOUR_COUNT)))
@@ -73,7 +82,8 @@ def _bin_diffusivity(estimates: Estimates, radius: float, neighbour_counts: NDAr
         return sums[is_shown] / steps_per_bin[is_shown]
 
     # The steps' own values are shown, and not those that the likelihood may have imputed.
-    diffusivities = steps.squared_displacements[: likelihood.step_count] / likelihood.durations
+    durations = steps.durations[: likelihood.step_count]
+    diffusivities = steps.squared_displacements[: likelihood.step_count] / durations
     measured = bin_means(diffusivities)
     variances = np.maximum(bin_means(diffusivities**2) - measured**2, 0)
     return BinnedDiffusivity(
@@ -81,16 +91,17 @@ def _bin_diffusivity(estimates: Estimates, radius: float, neighbour_counts: NDAr
         densities=bin_means(neighbour_counts / ball_volume(radius, steps.dim)),
         measured=measured,
         standard_errors=np.sqrt(variances / steps_per_bin[is_shown]),
-        fitted=bin_means((estimates.terms.means - steps.variance_floor) / likelihood.durations),
+        fitted=bin_means((terms.means - steps.variance_floor) / durations),
     )
 
 
-def _survival_of_ratios(estimates: Estimates) -> Floats:
+def _survival_of_ratios(estimates: Estimates, terms: StepTerms) -> Floats:
     """Returns the empirical survival function of the ratio of a squared displacement to its fitted mean."""
     steps = estimates.likelihood.steps
-    terms = estimates.terms
     # The derivative of the log mean by log D0 is the fraction of the mean that is due to motion.
     is_moving = terms.gradients[LOG_D0] > _MIN_MOTION_FRACTION
+    if not steps.team.sum(is_moving.sum()):
+        is_moving[:] = True
     squared_displacements = steps.squared_displacements[: estimates.likelihood.step_count]
     ratios = squared_displacements[is_moving] / (terms.means[is_moving] - steps.variance_floor)
     local_histogram, _ = np.histogram(ratios, [*_RATIO_THRESHOLDS, np.inf])

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,46 +11,37 @@ from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.inference.fitting.advice import (
+    fixed_value_warnings,
+    frame_rate_warnings,
+    tracking_warnings,
+    verdict_warnings,
+)
 from twoscale_mpi.inference.fitting.diagnostics import compute_diagnostics
-from twoscale_mpi.inference.fitting.estimates import Estimates, estimate
-from twoscale_mpi.inference.fitting.likelihood import FIRST_COEFFICIENT, NOISE
+from twoscale_mpi.inference.fitting.estimates import Estimates
+from twoscale_mpi.inference.fitting.final_model import estimate_final_model, is_set_by_user
+from twoscale_mpi.inference.fitting.likelihood import NOISE
 from twoscale_mpi.inference.fitting.parameters import (
-    BOTH_SCALES,
-    LONG_SCALE,
-    SHORT_SCALE,
-    NamedScale,
     best_values,
     fixed_likelihood_parameters,
     parse_fixed_values,
     reported_parameters,
 )
-from twoscale_mpi.inference.fitting.profile import ProfileOptimum
 from twoscale_mpi.inference.fitting.radii import RadiusGridSearch
-from twoscale_mpi.inference.fitting.result import Fit, Parameter
-from twoscale_mpi.inference.fitting.screening import autocorrelation_warning
-from twoscale_mpi.inference.fitting.selection import CRITICAL_EVIDENCE, FALSE_ALARM_RATE, ScaleSelection, select_scales
-from twoscale_mpi.inference.fitting.specification import ModelSpecification
+from twoscale_mpi.inference.fitting.result import Fit
+from twoscale_mpi.inference.fitting.screening import Autocorrelation, measure_autocorrelation
 from twoscale_mpi.inference.fitting.staleness import Staleness, correct_for_staleness, measure_staleness
 from twoscale_mpi.inference.fitting.steps import Steps
+from twoscale_mpi.inference.fitting.verdict import FALSE_ALARM_RATE, reach_verdict
 from twoscale_mpi.io.inputs.choice import Choice
 from twoscale_mpi.io.inputs.track_frames import Tracks
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.team import Team
 
-# Progress is counted in stages: three of model selection, then the final estimates, then the check for staleness.
+# Progress is counted in stages: three of the verdict, then the final estimates, then the check for staleness.
 STAGE_COUNT = 5
-# The user is warned if more than this fraction of the positions had to be interpolated.
-_MAX_INTERPOLATED_FRACTION = 0.01
 # A case needs R_s < R_l, even where the estimates do not have that order.
 _MIN_CASE_RADIUS_RATIO = 1.001
-
-
-class _FinalModel(NamedTuple):
-    """The model whose parameters are reported. `scales` names the scales of `specification`, in the same order."""
-
-    scales: list[NamedScale]
-    specification: ModelSpecification
-    optimum: ProfileOptimum
 
 
 def fit(
@@ -69,7 +60,8 @@ def fit(
     """Estimates D0, a, b, c, R_s and R_l from tracked animals. Under MPI every rank makes the same call.
 
     The squared displacements between frames are fitted by quasi-likelihood, so the steps need not be Gaussian. The
-    radii are found by profile likelihood, and the intervals use sandwich (cluster-robust) standard errors.
+    radii are found by profile likelihood, and the intervals use sandwich (cluster-robust) standard errors. A scale
+    counts only if differences between animals, places and times cannot explain it.
 
     Args:
         tracks: A table, a data frame or an array, with an id, a time and a position in each row. It may also be a table
@@ -130,110 +122,75 @@ def fit_tracks(
 
 def _fit_steps(steps: Steps, fixed: dict[str, float], finish_stage: Callable[[], None]) -> Fit:
     search = RadiusGridSearch(steps, fixed_radii=[fixed[name] for name in ("R_s", "R_l") if name in fixed])
-    selection = select_scales(steps, search, fixed_likelihood_parameters(fixed, steps), finish_stage)
-    model = _final_model(steps, search, selection, fixed)
-    estimates = estimate(steps, model.specification, model.optimum)
+    verdict = reach_verdict(steps, search, fixed_likelihood_parameters(fixed, steps), finish_stage)
+    model, estimates, variation = estimate_final_model(verdict, fixed)
+    search = verdict.search
+    gains = verdict.candidates.two_scale_gains
+    diagnostics = compute_diagnostics(estimates, variation.factors, search.coarse_radii, gains, verdict.control)
     finish_stage()
 
-    diagnostics = compute_diagnostics(estimates, search.coarse_radii, selection.two_scale_gains)
-    warnings = []
+    autocorrelation = measure_autocorrelation(steps.tracks, steps.screened_rows, steps.resolution)
     staleness = measure_staleness(estimates) if model.scales else Staleness(0.0, 0.0)
-    if staleness.is_significant:
-        estimates, warning = correct_for_staleness(estimates, search, model.specification, model.optimum)
-        warnings.append(warning)
+    corrected = None
+    # The correction compares steps of one frame and of two, which a heading would make differ by itself.
+    if staleness.is_significant and not autocorrelation.keeps_heading:
+        corrected = correct_for_staleness(estimates, search, model.specification, model.optimum)
+    estimates = corrected or estimates
     finish_stage()
 
-    parameters = reported_parameters(estimates, model.scales, fixed, search)
-    warnings += _data_warnings(steps, parameters, is_noise_unknown=not model.scales and "noise" not in fixed)
+    parameters = reported_parameters(estimates, model.scales, fixed, search, not is_set_by_user(fixed))
+    is_noise_unknown = not model.scales and "noise" not in fixed
+    warnings = [
+        *frame_rate_warnings(autocorrelation, staleness.is_significant, corrected is not None, is_noise_unknown),
+        *verdict_warnings(verdict, parameters),
+        *fixed_value_warnings(fixed, parameters, verdict.scale_count, estimates),
+        *tracking_warnings(steps),
+    ]
+    used_count = int(steps.team.sum(estimates.likelihood.step_count))
+    left_out = dict(steps.left_out)
+    if used_count < steps.total_count:
+        left_out["have neighbours out of view"] = steps.total_count - used_count
+    evidence = verdict.evidence._asdict() | {
+        "needed": verdict.needed,
+        "false_alarm_rate": FALSE_ALARM_RATE,
+        "shift_control": verdict.control.evidence,
+        "shifted_copies": verdict.control.evidence_of_copies,
+    }
     tracks = steps.tracks
     return Fit(
         parameters=parameters,
-        scales=selection.scale_count,
-        evidence=selection.evidence._asdict() | {"needed": CRITICAL_EVIDENCE, "false_alarm_rate": FALSE_ALARM_RATE},
+        scales=verdict.scale_count,
+        evidence=evidence,
         geometry=_describe_domain(tracks.domain),
         animals=int(tracks.animals.max()) + 1,
         frames=int(tracks.frames[-1]) + 1,
-        steps=int(steps.team.sum(estimates.likelihood.step_count)),
+        steps=used_count,
         density=steps.density,
         share_of_steps_that_are_0=steps.zero_fraction,
         resolution=steps.resolution if steps.resolution > 0 else None,
-        noise=_significant_noise(estimates),
+        noise=_significant_noise(estimates, autocorrelation),
         frames_too_far_apart=staleness.is_significant,
         staleness=staleness.value,
         warnings=warnings,
         case=_fitted_case(best_values(estimates, model.scales, fixed), tracks, steps.density),
         diagnostics=diagnostics,
+        is_pooled=not estimates.likelihood.steps.is_within_blocks if model.scales else not variation.total,
+        log_mobility_variance=variation.total,
+        variation=variation.shares,
+        is_smooth=verdict.is_smooth,
+        has_unproven_association=verdict.has_unproven_association,
+        contact_distance=steps.contact_distance or None,
+        steps_left_out=left_out,
     )
 
 
-def _final_model(
-    steps: Steps, search: RadiusGridSearch, selection: ScaleSelection, fixed: dict[str, float]
-) -> _FinalModel:
-    """Returns the model to report, with its radii refined on all the steps.
-
-    It is the selected model, unless the user has fixed b, c or a radius. Then it has both scales, except any whose
-    coefficient is fixed at 0.
-    """
-    is_set_by_user = any(name in fixed for name in ("b", "c", "R_s", "R_l"))
-    if is_set_by_user:
-        scales = [scale for scale in BOTH_SCALES if fixed.get(scale.coefficient_name) != 0]
-    else:
-        scales = _selected_scales(selection)
-    specification = ModelSpecification(
-        tuple(scale.specification(fixed, steps.density) for scale in scales), fixed_likelihood_parameters(fixed, steps)
+def _significant_noise(estimates: Estimates, autocorrelation: Autocorrelation) -> float | None:
+    """Returns the standard deviation of the noise, or None if its interval reaches 0 or it may be real motion."""
+    # Other causes of mobility can imitate noise, but only noise makes successive steps turn back.
+    is_credible = autocorrelation.turns_back or not (
+        autocorrelation.keeps_heading or estimates.likelihood.steps.is_within_blocks
     )
-    if not scales:
-        return _FinalModel(scales, specification, ProfileOptimum(np.empty(0), np.empty(0), np.empty(0)))
-    start = search.search_coarse_grid(specification).optimum if is_set_by_user else selection.optima[len(scales)]
-    return _FinalModel(scales, specification, search.refine(steps, specification, start))
-
-
-def _selected_scales(selection: ScaleSelection) -> list[NamedScale]:
-    """Names the selected scales. A single one is the short scale if it slows the animals, and otherwise the long."""
-    if selection.scale_count == 0:
-        return []
-    if selection.scale_count == 2:
-        return list(BOTH_SCALES)
-    slows_animals = selection.optima[1].parameters[FIRST_COEFFICIENT] < 0
-    return [SHORT_SCALE if slows_animals else LONG_SCALE]
-
-
-def _data_warnings(steps: Steps, parameters: dict[str, Parameter], is_noise_unknown: bool) -> list[str]:
-    """Returns a warning for each way in which the tracks depart from what the model assumes."""
-    warnings = []
-    if steps.wrong_link_count:
-        warning = (
-            f"{steps.wrong_link_count:,} step(s) are far longer than those of the fastest animals, and were left out. "
-            "They are probably wrong links, where the tracker has confused two animals."
-        )
-        if steps.are_wrong_links_common:
-            warning += " Shorter wrong links may remain, and would make D0 too large."
-        warnings.append(warning)
-
-    autocorrelation = autocorrelation_warning(steps.tracks, steps.screened_rows, is_noise_unknown)
-    if autocorrelation is not None:
-        warnings.append(autocorrelation)
-
-    for name in ("b", "c"):
-        coefficient = parameters[name]
-        if coefficient.value is not None and coefficient.value < 0 and coefficient.note != "fixed":
-            warnings.append(
-                f"{name} is negative, but in the paper's model b and c are positive. Check whether the habitat varies: "
-                "animals gather where the ground slows them, and the fit mistakes that for an interaction."
-            )
-
-    interpolated_fraction = float(np.isnan(steps.tracks.times).mean())
-    if interpolated_fraction > _MAX_INTERPOLATED_FRACTION:
-        warnings.append(
-            f"{interpolated_fraction:.0%} of the positions are missing from the tracks. They were interpolated, and "
-            "used only to count neighbours."
-        )
-    return warnings
-
-
-def _significant_noise(estimates: Estimates) -> float | None:
-    """Returns the standard deviation of the noise, or None if its confidence interval reaches 0."""
-    if estimates.low[NOISE] > 0:
+    if is_credible and estimates.low[NOISE] > 0:
         return math.sqrt(estimates.values[NOISE] * estimates.likelihood.steps.variance_floor)
     return None
 

@@ -75,6 +75,9 @@ class QuasiLikelihood:
         squared_displacements: The observations. By default they are the steps' own.
     """
 
+    # The variance of the noise may go a little below 0, so that data without noise do not put the optimum on a bound.
+    min_noise = -0.5
+
     def __init__(
         self, steps: Steps, covariates: Singles, is_free: list[bool], squared_displacements: Floats | None = None
     ) -> None:
@@ -86,12 +89,12 @@ class QuasiLikelihood:
         if squared_displacements is None:
             squared_displacements = steps.squared_displacements[: self.step_count]
         self.squared_displacements = squared_displacements
-        self.durations = steps.durations[: self.step_count]
+        self.exposures = steps.exposures[: self.step_count]
 
     def with_covariate(self, covariate: Floats) -> "QuasiLikelihood":
         """Returns the quasi-likelihood of the same observations with one more covariate, whose coefficient is free."""
         covariates = np.vstack([self.covariates, covariate]).astype(np.float32)
-        return QuasiLikelihood(self.steps, covariates, [*self.is_free, True], self.squared_displacements)
+        return type(self)(self.steps, covariates, [*self.is_free, True], self.squared_displacements)
 
     def with_outliers_imputed(self, parameters: Floats) -> "QuasiLikelihood":
         """Returns the quasi-likelihood in which each observation that reaches the cap is replaced by its mean."""
@@ -120,11 +123,9 @@ class QuasiLikelihood:
         free = self.free_indices
         return Totals(float(sums[loss_row, 0]), sums[score_row, free], sums[information_rows][np.ix_(free, free)])
 
-    def sum_by_group(self, values: Floats) -> Floats:
-        """Returns the sums over each group of steps, which are along the last axis of `values`. This is collective."""
-        groups = self.steps.groups[: self.step_count]
-        local_sums = [np.bincount(groups, row, self.steps.group_count) for row in np.atleast_2d(values)]
-        return self.steps.team.sum(local_sums).astype(float).reshape(*values.shape[:-1], -1)
+    def curvatures(self, terms: StepTerms) -> Floats:
+        """Returns each step's weight in the information. A capped residual does not change, so its step has none."""
+        return (terms.residuals < MAX_RATIO - 1).astype(float)
 
     def _terms_between(self, parameters: Floats, start: int, stop: int) -> StepTerms:
         count = stop - start
@@ -140,7 +141,7 @@ class QuasiLikelihood:
             start,
             mobilities,
             self.squared_displacements[start:stop],
-            self.durations[start:stop],
+            self.exposures[start:stop],
             self.steps.variance_floor,
             self.steps.resolution,
             *terms,
@@ -166,7 +167,7 @@ def _compute_terms(
     start: int,
     mobilities: Floats,
     squared_displacements: Floats,
-    durations: Floats,
+    exposures: Floats,
     variance_floor: float,
     resolution: float,
     losses: Floats,
@@ -187,7 +188,7 @@ def _compute_terms(
     dv_dlog_D0 = gradients[LOG_D0]
     dmu_dv = gradients[NOISE]
     for i in range(count):
-        dv_dlog_D0[i] = D0 * mobilities[i] * durations[i]
+        dv_dlog_D0[i] = D0 * mobilities[i] * exposures[i]
         means[i] = dv_dlog_D0[i] + noise_variance
         dmu_dv[i] = 1.0
     if resolution:

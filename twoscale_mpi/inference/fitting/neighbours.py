@@ -24,7 +24,7 @@ _CELLS_PER_CUTOFF = 3
 _GAP_IN_CUTOFFS = 4
 
 
-def count_neighbours(tracks: Tracks, rows: Ids, radii: Floats, frames_later: int) -> NDArray[np.uint16]:
+def count_neighbours(tracks: Tracks, rows: Ids, radii: Floats, frames_later: int = 0) -> NDArray[np.uint16]:
     """Returns the number of animals within each radius of the position in each row, indexed [radius, row].
 
     The animals are those of the frame that comes `frames_later` after the row's own.

@@ -115,13 +115,17 @@ def best_values(estimates: Estimates, scales: list[NamedScale], fixed: Mapping[s
 
 
 def reported_parameters(
-    estimates: Estimates, scales: list[NamedScale], fixed: Mapping[str, float], search: RadiusGridSearch
+    estimates: Estimates,
+    scales: list[NamedScale],
+    fixed: Mapping[str, float],
+    search: RadiusGridSearch,
+    are_scales_established: bool,
 ) -> dict[str, Parameter]:
     """Returns each of the six parameters as the user gets it: fixed, estimated, or not settled."""
     intervals = _intervals_by_name(estimates, scales)
     reasons = _reasons_absent(intervals, scales, fixed)
     reasons |= _reasons_for_D0_and_a(estimates, has_scales=bool(scales))
-    reasons |= _reasons_for_scales(intervals, scales, fixed, search)
+    reasons |= _reasons_for_scales(intervals, scales, fixed, search, are_scales_established)
     parameters = {}
     for name in _PARAMETER_NAMES:
         if name in fixed:
@@ -151,7 +155,7 @@ def _reasons_absent(
     intervals: Mapping[str, _Interval], scales: list[NamedScale], fixed: Mapping[str, float]
 ) -> dict[str, str]:
     """Returns, for each parameter that the fitted model does not have, why it does not."""
-    reason = "the tracks give no evidence for this scale" if scales else "the tracks show no interaction"
+    reason = "this scale is not established" if scales else "no interaction is established"
     reasons = {name: reason for name in _PARAMETER_NAMES if name not in intervals}
     for scale in BOTH_SCALES:
         if fixed.get(scale.coefficient_name) == 0:
@@ -164,17 +168,21 @@ def _reasons_for_D0_and_a(estimates: Estimates, has_scales: bool) -> dict[str, s
     widths = estimates.high - estimates.low
     reasons = {}
     if widths[LOG_D0] > math.log(_MAX_D0_INTERVAL_RATIO):
-        reasons["D0"] = "no animal is seen moving at nearly its full mobility"
+        reasons["D0"] = "the steps vary too much to give their mean"
         # Where g is small it is exponential in u, so a change of `a` has the same effect as one of D0.
         if has_scales:
-            reasons["a"] = reasons["D0"]
+            reasons["D0"] = reasons["a"] = "no animal is seen moving at nearly its full mobility"
     elif has_scales and widths[A] > _MAX_A_INTERVAL_WIDTH:
         reasons["a"] = "the mobility varies too little"
     return reasons
 
 
 def _reasons_for_scales(
-    intervals: Mapping[str, _Interval], scales: list[NamedScale], fixed: Mapping[str, float], search: RadiusGridSearch
+    intervals: Mapping[str, _Interval],
+    scales: list[NamedScale],
+    fixed: Mapping[str, float],
+    search: RadiusGridSearch,
+    are_scales_established: bool,
 ) -> dict[str, str]:
     """Returns why the radii and the coefficients of the fitted scales are not settled, for those that are not."""
     reasons = {}
@@ -186,7 +194,10 @@ def _reasons_for_scales(
                 reasons[scale.coefficient_name] = "its radius is not settled"
         coefficient = intervals[scale.coefficient_name]
         includes_zero = coefficient.low * coefficient.high <= 0
-        if includes_zero:
+        if includes_zero and are_scales_established:
+            # A test has shown that it is not 0. Its symmetric interval reaches 0 only because it may be very large.
+            reasons.setdefault(scale.coefficient_name, "the tracks show this effect, but not its size")
+        elif includes_zero:
             reasons[scale.coefficient_name] = "its 95% interval includes 0"
     return reasons
 

@@ -6,16 +6,18 @@ that the tracks can resolve. Ever finer grids around its best point then resolve
 has those grids, and the source of the method.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.inference.fitting.likelihood import FIRST_COEFFICIENT, LOG_D0, NOISE
 from twoscale_mpi.inference.fitting.profile import GRID_HALF_WIDTH, FineGrid, ProfileOptimum
 from twoscale_mpi.inference.fitting.scoring import Optimum, fisher_scoring
 from twoscale_mpi.inference.fitting.specification import MIN_RADIUS_RATIO, ModelSpecification, Scale, fit_null_model
-from twoscale_mpi.inference.fitting.steps import MIN_STEPS, Steps
+from twoscale_mpi.inference.fitting.steps import MIN_STEPS_CLEAR_OF_EDGE, Steps
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats, Ids
 
@@ -35,6 +37,8 @@ _MAX_TRIAL_FRACTION = 0.25
 # The coarse grid only has to find the right basin, so it uses a sample of the steps, and its fits are rough.
 _COARSE_STEP_COUNT = 16_000
 _COARSE_RADIUS_COUNT = 26
+# A change of the count within a block is due to animals very near the radius, so the basin is narrower there.
+_RADIUS_COUNT_WITHIN_BLOCKS = 76
 _COARSE_TOLERANCE = 0.3
 _COARSE_MAX_ITERATIONS = 14
 
@@ -73,6 +77,7 @@ class RadiusGridSearch:
         min_radius: The smallest radius that is searched.
         max_radius: The largest.
         coarse_radii: The coarse grid along each free radius, evenly spaced in the logarithm.
+        sample_counts: The neighbours of the sample's steps, within each coarse radius and then each fixed one.
     """
 
     def __init__(self, steps: Steps, fixed_radii: list[float]) -> None:
@@ -81,9 +86,16 @@ class RadiusGridSearch:
         self.max_radius = _largest_useful_radius(self.sample)
         self.min_radius = _smallest_useful_radius(self.sample, self.max_radius)
         self.coarse_radii = np.geomspace(self.min_radius, self.max_radius, _COARSE_RADIUS_COUNT)
+        self._coarse_log_spacing = math.log(self.coarse_radii[1] / self.coarse_radii[0])
         # The neighbours are counted once, for all models. A radius index refers to these two arrays.
         self._radii = np.append(self.coarse_radii, fixed_radii)
-        self._neighbour_counts = self.sample.neighbour_counts(self._radii)
+        self.sample_counts = self.sample.neighbour_counts(self._radii)
+
+    def for_steps(self, steps: Steps) -> "RadiusGridSearch":
+        """Returns this search for the same steps under another likelihood, without counting their neighbours again."""
+        search = copy.copy(self)
+        search.sample = steps.subsample(_COARSE_STEP_COUNT)
+        return search
 
     def search_coarse_grid(self, model: ModelSpecification) -> CoarseGridResult:
         """Fits the model at every allowed point of the coarse grid.
@@ -127,6 +139,48 @@ class RadiusGridSearch:
         radii = self._radii[best_fit.radius_indices]
         return CoarseGridResult(ProfileOptimum(radii, self._first_fine_spacings(model), best_fit.parameters), gains)
 
+    def search_beside(self, model: ModelSpecification, one_scale: ProfileOptimum) -> ProfileOptimum:
+        """Returns the best two-scale model that keeps the radius of `one_scale`, with the other on the coarse grid.
+
+        A strong scale whose radius falls between two points of the coarse grid is best matched there by both of them.
+        That can hide a weaker scale from `search_coarse_grid`, but not from this search.
+        """
+        (kept_radius,) = one_scale.radii
+        (kept_counts,) = self.sample.neighbour_counts(one_scale.radii)
+        best = None
+        best_gain = -math.inf
+        trial_radii = self.coarse_radii
+        trial_counts = self.sample_counts[: len(trial_radii)]
+        if self.sample.is_within_blocks:
+            trial_radii = np.geomspace(self.min_radius, self.max_radius, _RADIUS_COUNT_WITHIN_BLOCKS)
+            trial_counts = self.sample.neighbour_counts(trial_radii)
+        for radius, counts in zip(trial_radii, trial_counts, strict=True):
+            position = int(radius > kept_radius)
+            radii = np.insert(one_scale.radii, position, radius)
+            if not model.allows(radii):
+                continue
+            all_counts = [kept_counts, counts] if position else [counts, kept_counts]
+            step_count = self.sample.count_in_view(radii[-1])
+            likelihood = model.likelihood_from_counts(self.sample, radii, all_counts, step_count)
+            start = np.insert(one_scale.parameters, FIRST_COEFFICIENT + position, 0.0)
+            optimum = fisher_scoring(likelihood, start, _COARSE_TOLERANCE, _COARSE_MAX_ITERATIONS)
+            gain = likelihood.totals(start).loss - optimum.loss
+            if best is None or gain > best_gain:
+                best_gain = gain
+                best = ProfileOptimum(radii, self._first_fine_spacings(model), optimum.parameters)
+        assert best is not None  # The coarse grid spans a ratio of at least 4.
+        return best
+
+    def is_within_first_fine_grid(self, first: ProfileOptimum, second: ProfileOptimum) -> bool:
+        return bool(np.abs(np.log(first.radii / second.radii)).max() < self._coarse_log_spacing / 2)
+
+    def restarted(self, model: ModelSpecification, optimum: ProfileOptimum) -> ProfileOptimum:
+        """Returns the optimum as a start for `refine`, even if it was found under another likelihood."""
+        parameters = optimum.parameters.copy()
+        if self.sample.is_within_blocks and parameters[LOG_D0] != model.initial_parameters(self.sample)[LOG_D0]:
+            parameters[[LOG_D0, NOISE]] = model.initial_parameters(self.sample)[[LOG_D0, NOISE]]
+        return ProfileOptimum(optimum.radii, self._first_fine_spacings(model), parameters)
+
     def refine(self, steps: Steps, model: ModelSpecification, optimum: ProfileOptimum) -> ProfileOptimum:
         """Searches fine grids, each centred on the last optimum, until one resolves the confidence set of the radii.
 
@@ -161,20 +215,20 @@ class RadiusGridSearch:
         return np.flatnonzero(self._radii == scale.radius)[:1]
 
     def _first_fine_spacings(self, model: ModelSpecification) -> Floats:
-        spacing = math.log(self.coarse_radii[1] / self.coarse_radii[0]) / _REFINEMENT_FACTOR
+        spacing = self._coarse_log_spacing / _REFINEMENT_FACTOR
         return np.array([spacing if scale.radius is None else 0.0 for scale in model.scales])
 
     def _fit_roughly(
         self, model: ModelSpecification, radius_indices: list[int], step_count: int, start: Floats
     ) -> Optimum:
-        counts = [self._neighbour_counts[index] for index in radius_indices]
+        counts = [self.sample_counts[index] for index in radius_indices]
         likelihood = model.likelihood_from_counts(self.sample, self._radii[radius_indices], counts, step_count)
         return fisher_scoring(likelihood, start, _COARSE_TOLERANCE, _COARSE_MAX_ITERATIONS)
 
 
 def _check_fixed_radii(steps: Steps, fixed_radii: list[float]) -> None:
     """Raises InputError if a radius does not fit in the domain, or is in view for too few steps."""
-    limit = min(steps.domain.max_radius, float(steps.all_visible_radii[-MIN_STEPS]))
+    limit = min(steps.domain.max_radius, float(steps.all_visible_radii[-MIN_STEPS_CLEAR_OF_EDGE]))
     if fixed_radii and max(fixed_radii) > limit:
         raise InputError(
             f"the fixed radius {max(fixed_radii):g} is too large for the area that these tracks cover. Fix it below "

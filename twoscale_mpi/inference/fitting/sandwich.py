@@ -14,9 +14,12 @@ Source: the manual of `vcovCL` in the R package sandwich,
 https://search.r-project.org/CRAN/refmans/sandwich/html/vcovCL.html.
 """
 
+import math
+
 import numpy as np
 
-from twoscale_mpi.inference.fitting.likelihood import MAX_RATIO, A, QuasiLikelihood, StepTerms
+from twoscale_mpi.inference.fitting.likelihood import FIRST_COEFFICIENT, A, QuasiLikelihood, StepTerms
+from twoscale_mpi.inference.fitting.scoring import fisher_scoring
 from twoscale_mpi.numerics.arrays import Floats
 
 # These are added to the diagonal of I, so that it always has an inverse.
@@ -26,6 +29,16 @@ _ABSOLUTE_RIDGE = 1e-30
 _MAX_LEVERAGE = 0.5
 # The dispersion scales tolerances, so it must not be 0.
 _MIN_DISPERSION = 1e-3
+_TOLERANCE = 0.01
+
+
+def information_matrix(likelihood: QuasiLikelihood, terms: StepTerms, gradients: Floats) -> Floats:
+    """Returns the information for the parameters that have these gradients. This is collective."""
+    return likelihood.steps.team.sum((gradients * likelihood.curvatures(terms)) @ gradients.T)
+
+
+def regularised_inverse(information: Floats) -> Floats:
+    return np.linalg.inv(information + np.diag(_RELATIVE_RIDGE * np.diag(information) + _ABSOLUTE_RIDGE))
 
 
 def group_influences(likelihood: QuasiLikelihood, terms: StepTerms) -> Floats:
@@ -37,13 +50,9 @@ def group_influences(likelihood: QuasiLikelihood, terms: StepTerms) -> Floats:
     if not len(likelihood.free_indices):
         return influences
     gradients = terms.gradients[likelihood.free_indices]
-    # A capped residual does not change with the parameters, so its step adds no information.
-    is_below_cap = terms.residuals < MAX_RATIO - 1
-    information = likelihood.steps.team.sum((gradients * is_below_cap) @ gradients.T)
-    information += np.diag(_RELATIVE_RIDGE * np.diag(information) + _ABSOLUTE_RIDGE)
-    inverse_information = np.linalg.inv(information)
-    leverages = likelihood.sum_by_group(((inverse_information @ gradients) * gradients).sum(axis=0))
-    scores = likelihood.sum_by_group(gradients * terms.residuals)
+    inverse_information = regularised_inverse(information_matrix(likelihood, terms, gradients))
+    leverages = likelihood.steps.sum_by_group(((inverse_information @ gradients) * gradients).sum(axis=0))
+    scores = likelihood.steps.sum_by_group(gradients * terms.residuals)
     influences[likelihood.free_indices] = inverse_information @ scores / (1 - np.minimum(leverages, _MAX_LEVERAGE))
     return influences
 
@@ -55,8 +64,29 @@ def dispersion(likelihood: QuasiLikelihood, terms: StepTerms) -> float:
     difference in the loss, divided by it, can be read as a difference in log likelihood. This is collective.
     """
     gradient = terms.gradients[A]
-    information = float(likelihood.steps.team.sum(gradient @ gradient))
-    score_variance = float(np.square(likelihood.sum_by_group(gradient * terms.residuals)).sum())
+    information = float(likelihood.steps.team.sum((gradient * likelihood.curvatures(terms)) @ gradient))
+    score_variance = float(np.square(likelihood.steps.sum_by_group(gradient * terms.residuals)).sum())
     if information == 0:
         return _MIN_DISPERSION
     return max(score_variance / information, _MIN_DISPERSION)
+
+
+def wald_statistics(likelihood: QuasiLikelihood, start: Floats) -> Floats:
+    """Fits the likelihood, and returns each coefficient over its standard error. This is collective."""
+    parameters = fisher_scoring(likelihood, start, _TOLERANCE).parameters
+    errors = np.linalg.norm(group_influences(likelihood, likelihood.terms(parameters)), axis=1)
+    return (parameters / np.where(errors > 0, errors, np.inf))[FIRST_COEFFICIENT:]
+
+
+def group_losses(likelihood: QuasiLikelihood, start: Floats) -> Floats:
+    """Fits the likelihood, and returns each group's loss. This is collective."""
+    parameters = fisher_scoring(likelihood, start, _TOLERANCE).parameters
+    return likelihood.steps.sum_by_group(likelihood.terms(parameters).losses)
+
+
+def vuong_statistic(group_savings: Floats) -> float:
+    """Returns the loss that one model saves over another, in standard errors, given the saving in each group."""
+    standard_error = math.sqrt(len(group_savings)) * group_savings.std()
+    if standard_error <= _TOLERANCE:  # The two models are the same, to the precision of their fits.
+        return 0.0
+    return float(group_savings.sum() / standard_error)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twoscale_mpi.inference.fitting.likelihood import NOISE, QuasiLikelihood, Totals
-from twoscale_mpi.numerics.arrays import Floats, Ids
+from twoscale_mpi.numerics.arrays import Floats
 
 _INITIAL_DAMPING = 1e-6
 _DAMPING_DECREASE = 8
@@ -38,8 +38,6 @@ _MAX_UPDATE = 3
 _MAX_UNCHECKED_UPDATE = 0.05
 # The search also ends once an accepted update gains this many times less than the tolerance.
 _STALL_FACTOR = 10
-# The variance of the noise may go a little below 0, so that data without noise do not put the optimum on a bound.
-_MIN_NOISE = -0.5
 
 
 class Optimum(NamedTuple):
@@ -59,7 +57,7 @@ def fisher_scoring(likelihood: QuasiLikelihood, start: Floats, tolerance: float,
     damping = _INITIAL_DAMPING
     for _ in range(max_iterations):
         update = _damped_update(totals, damping)
-        trial = _apply_within_bounds(parameters, update, likelihood.free_indices)
+        trial = _apply_within_bounds(parameters, update, likelihood)
         predicted_gain = float(update @ totals.score) / 2
         if predicted_gain < tolerance and damping < _MAX_DAMPING_AT_CONVERGENCE:
             # Along a direction that the data hardly constrain, a small gain may come with a long and unsafe update.
@@ -87,11 +85,12 @@ def _damped_update(totals: Totals, damping: float) -> Floats:
     return np.linalg.solve(information + damping * np.diag(diagonal), totals.score)
 
 
-def _apply_within_bounds(parameters: Floats, update: Floats, free_indices: Ids) -> Floats:
+def _apply_within_bounds(parameters: Floats, update: Floats, likelihood: QuasiLikelihood) -> Floats:
     """Returns the parameters after an update of the free ones, which is shortened if it is too long."""
+    free_indices = likelihood.free_indices
     largest_change = np.abs(update[free_indices != NOISE]).max(initial=0.0)
     shortening = 1 / max(largest_change / _MAX_UPDATE, 1)
     updated = parameters.copy()
     updated[free_indices] += shortening * update
-    updated[NOISE] = max(updated[NOISE], _MIN_NOISE)
+    updated[NOISE] = max(updated[NOISE], likelihood.min_noise)
     return updated

@@ -38,6 +38,8 @@ _MAX_MEAN_OFFSET_IN_CELLS = 0.05
 # A correlation between successive steps is reported if it is both large enough to matter and beyond chance.
 _MIN_MEAN_COSINE = 0.05
 _MIN_COSINE_IN_STANDARD_ERRORS = 5.0
+# The fit allows for rounding, so steps that turn back matter only if their errors exceed its variance by this factor.
+_MIN_RATIO_TO_ROUNDING = 1.5
 
 
 class WrongLinks(NamedTuple):
@@ -52,31 +54,51 @@ class PositionRounding(NamedTuple):
     smallest_move: float
 
 
+class Autocorrelation(NamedTuple):
+    """The correlation between the directions of successive steps, which the model's steps do not have.
+
+    A persistent heading or a drift makes it positive. Noise in the positions makes it negative, because the error in
+    one position enters two steps with opposite signs.
+    """
+
+    mean_cosine: float  # It is 0 unless it is both beyond chance and large enough to matter.
+    noise: float  # This is the standard deviation of the noise that would explain it.
+
+    @property
+    def keeps_heading(self) -> bool:
+        return self.mean_cosine > 0
+
+    @property
+    def turns_back(self) -> bool:
+        return self.mean_cosine < 0
+
+
 def find_wrong_links(tracks: Tracks, start_rows: Ids, diffusivities: Floats) -> WrongLinks:
     """Returns which steps are far too long to be real. A step's diffusivity is its squared displacement per time."""
-    fastest = _fastest_sustained_diffusivity(tracks, start_rows, diffusivities)
+    # A fast animal stays fast for a while, but a wrong link spoils only one step, or two in a row.
+    two_before, two_after = _two_steps_away(tracks, start_rows, diffusivities)
+    sustained = np.minimum(diffusivities, two_after)
+    fastest = 0.0
+    if np.isfinite(sustained).sum() >= _MIN_STEPS_FOR_QUANTILE:
+        fastest = float(np.nanquantile(sustained, _FASTEST_QUANTILE))
     if fastest == 0:
         return WrongLinks(np.zeros(len(start_rows), bool), are_common=False)
-    is_wrong = diffusivities > _WRONG_LINK_RATIO * fastest
+    # In a formed pattern, the moving animals are too few to reach the quantile, so each step's own track counts too.
+    usual = np.fmax(fastest, np.fmax(two_before, two_after))
+    is_wrong = diffusivities > _WRONG_LINK_RATIO * usual
     if is_wrong.sum() < max(_MIN_COMMON_FRACTION * len(start_rows), _MIN_COMMON_COUNT):
         return WrongLinks(is_wrong, are_common=False)
     return WrongLinks(diffusivities > _STRICT_WRONG_LINK_RATIO * fastest, are_common=True)
 
 
-def _fastest_sustained_diffusivity(tracks: Tracks, start_rows: Ids, diffusivities: Floats) -> float:
-    """Returns the diffusivity of the fastest animals, or 0 if there are too few steps to tell.
-
-    A fast animal stays fast for a while, but a wrong link spoils only one step, or two in a row. So the smaller of a
-    step's diffusivity and that of the step after the next is free of wrong links.
-    """
-    # Row -1 means that the track has ended. The extra entries make it lead to NaN.
-    diffusivity_by_row = np.full(len(tracks.later) + 1, np.nan)
-    diffusivity_by_row[start_rows] = diffusivities
+def _two_steps_away(tracks: Tracks, start_rows: Ids, values: Floats) -> tuple[Floats, Floats]:
+    """Returns the values of the step before the previous one and of that after the next, or NaN if there is none."""
+    # Row -1 means that the track has ended. Each array has an extra entry for it.
     rows_after_next = np.append(tracks.later, -1)[tracks.later[start_rows]]
-    sustained = np.minimum(diffusivities, diffusivity_by_row[rows_after_next])
-    if np.isfinite(sustained).sum() < _MIN_STEPS_FOR_QUANTILE:
-        return 0.0
-    return float(np.nanquantile(sustained, _FASTEST_QUANTILE))
+    own_values, earlier_values = np.full((2, len(tracks.later) + 1), np.nan)
+    own_values[start_rows] = values
+    earlier_values[rows_after_next] = values
+    return earlier_values[start_rows], own_values[rows_after_next]
 
 
 def check_periodic(tracks: Tracks, start_rows: Ids, displacements: Floats) -> None:
@@ -111,12 +133,7 @@ def detect_rounding(displacements: Floats) -> PositionRounding:
     return PositionRounding(smallest_move if is_grid else 0.0, smallest_move)
 
 
-def autocorrelation_warning(tracks: Tracks, start_rows: Ids, is_noise_unknown: bool) -> str | None:
-    """Returns a warning if the directions of successive steps are correlated, which the model's are not.
-
-    A persistent heading or a drift makes the correlation positive. Noise in the positions makes it negative, because
-    the error in one position enters two steps with opposite signs. That matters only if the fit cannot estimate it.
-    """
+def measure_autocorrelation(tracks: Tracks, start_rows: Ids, resolution: float) -> Autocorrelation:
     end_rows = tracks.later[start_rows]
     displacement_by_row = np.zeros((len(tracks.later), tracks.domain.dim))
     displacement_by_row[start_rows] = tracks.domain.minimum_image(tracks.places[end_rows] - tracks.places[start_rows])
@@ -126,22 +143,14 @@ def autocorrelation_warning(tracks: Tracks, start_rows: Ids, is_noise_unknown: b
     length_products = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
     both_move = length_products > 0
     if not both_move.any():
-        return None
+        return Autocorrelation(0.0, 0.0)
     cosines = dot_products[both_move] / length_products[both_move]
     mean_cosine = cosines.mean()
     if abs(mean_cosine) < max(_MIN_MEAN_COSINE, _MIN_COSINE_IN_STANDARD_ERRORS / len(cosines) ** 0.5):
-        return None
-    if mean_cosine > 0:
-        return (
-            f"Successive steps point the same way (mean cosine {mean_cosine:.2f}): the animals keep a heading, or "
-            "drift. Steps in the model are independent, so the model will spread more slowly than these animals. "
-            "Subtract any drift from the positions, or keep only every few frames."
-        )
-    if not is_noise_unknown:
-        return None
-    # On each axis, the covariance of two successive steps is minus the variance of the noise.
-    noise = math.sqrt(max(-dot_products[both_move].mean() / tracks.domain.dim, 0.0))
-    return (
-        f"Successive steps tend to point in opposite directions (mean cosine {mean_cosine:.2f}). Measurement noise in "
-        f"the positions has this effect, and makes D0 too large. If noise is the cause, give --fix noise={noise:.3g}."
-    )
+        return Autocorrelation(0.0, 0.0)
+    # On each axis, the covariance of two successive steps is minus the variance of the noise and of the rounding.
+    error_variance = -dot_products[np.isin(end_rows, start_rows)].mean() / tracks.domain.dim
+    rounding_variance = resolution**2 / 12
+    if mean_cosine < 0 and error_variance < _MIN_RATIO_TO_ROUNDING * rounding_variance:
+        return Autocorrelation(0.0, 0.0)
+    return Autocorrelation(float(mean_cosine), math.sqrt(max(error_variance - rounding_variance, 0.0)))

@@ -1,93 +1,106 @@
-"""Model selection: chooses among no interaction, one scale and two. Everything here is collective.
+"""Fits one scale and two, and weighs the evidence for each. Everything here is collective.
 
-The evidence for a larger model over a smaller one is the loss that it saves, over the standard error of that saving.
-The standard error comes from the scatter among the groups of steps. This is the statistic of Vuong's test, but the
-models are nested and the radius is chosen to fit, so it is not normally distributed. If the further scale has no real
-effect, the statistic is about half the square root of the largest of many chi-squared values, one for each radius.
+The evidence for one model over another is the loss that it saves, over the standard error of that saving. The standard
+error comes from the scatter among the groups of steps. This is the statistic of Vuong's test. Where the models are
+nested and the radius is chosen to fit, it is not normally distributed: if the further scale has no real effect, it is
+about half the square root of the largest of many chi-squared values, one for each radius.
 
 Source for the statistic: the manual of `compare_distributions` in the R package poweRlaw,
 https://rdrr.io/cran/poweRlaw/man/compare_distributions.html.
 """
 
 import functools
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from twoscale_mpi.inference.fitting.profile import ProfileOptimum
 from twoscale_mpi.inference.fitting.radii import RadiusGridSearch
-from twoscale_mpi.inference.fitting.scoring import fisher_scoring
-from twoscale_mpi.inference.fitting.specification import ModelSpecification, Scale, fit_null_model
+from twoscale_mpi.inference.fitting.sandwich import group_losses, vuong_statistic
+from twoscale_mpi.inference.fitting.specification import ModelSpecification, fit_null_model, free_model
 from twoscale_mpi.inference.fitting.steps import Steps
 from twoscale_mpi.numerics.arrays import Floats
 
-# A further scale is accepted if its evidence exceeds the critical value, which chance does at most at this rate.
-CRITICAL_EVIDENCE = 2.6
-FALSE_ALARM_RATE = 0.01
-# If a sample of the steps gives this much evidence for two scales, the others could not change the choice.
-_DECISIVE_EVIDENCE = 8.0
-_TOLERANCE = 0.01
+# If a sample of the steps gives this much evidence, the others could not change the choice.
+DECISIVE_EVIDENCE = 8.0
+
+Optima = dict[int, ProfileOptimum]  # They are keyed by the number of scales, 1 or 2.
 
 
 class Evidence(NamedTuple):
     one_scale: float  # It is measured against no interaction.
     two_scales: float  # It is the smaller of the evidence against one scale and that against no interaction.
 
+    def scale_count(self, needed: float) -> int:
+        if self.two_scales > needed:
+            return 2
+        return 1 if self.one_scale > needed else 0
 
-class ScaleSelection(NamedTuple):
-    """The outcome of model selection. `optima` is keyed by the number of scales, 1 or 2."""
 
-    scale_count: int
+class Candidates(NamedTuple):
+    """The best models of one scale and of two."""
+
     evidence: Evidence
-    optima: dict[int, ProfileOptimum]  # They may come from only a sample of the steps.
+    optima: Optima  # They may come from only a sample of the steps.
     two_scale_gains: Floats  # They are those of the coarse grid.
 
 
-def select_scales(
-    steps: Steps, search: RadiusGridSearch, fixed: Mapping[int, float], finish_stage: Callable[[], None]
-) -> ScaleSelection:
-    """Fits one and two free scales, and chooses how many the steps need. It calls `finish_stage` three times."""
-    models = {1: ModelSpecification((Scale(),), fixed), 2: ModelSpecification((Scale(), Scale()), fixed)}
-    optima = {1: search.refine(search.sample, models[1], search.search_coarse_grid(models[1]).optimum)}
-    finish_stage()
-
+def fit_candidates(
+    steps: Steps, search: RadiusGridSearch, fixed: Mapping[int, float], earlier: Optima | None = None
+) -> Candidates:
+    """Fits both models. Their `earlier` optima, under another likelihood, are further starts for the search."""
+    models = {count: free_model(count, fixed) for count in (1, 2)}
     two_scale_grid = search.search_coarse_grid(models[2])
-    finish_stage()
-
-    optima[2] = search.refine(search.sample, models[2], two_scale_grid.optimum)
+    starts = {1: [], 2: [two_scale_grid.optimum]}
+    for count, optimum in (earlier or {}).items():
+        starts[count].append(optimum)
+    optima = fit_to_sample(search, fixed, starts)
     evidence = _weigh_evidence(search.sample, models, optima)
-    if evidence.two_scales < _DECISIVE_EVIDENCE and search.sample is not steps:
+    if evidence.two_scales < DECISIVE_EVIDENCE and search.sample.total_count < steps.total_count:
         optima = {count: search.refine(steps, model, optima[count]) for count, model in models.items()}
         evidence = _weigh_evidence(steps, models, optima)
-    finish_stage()
-
-    if evidence.two_scales > CRITICAL_EVIDENCE:
-        scale_count = 2
-    elif evidence.one_scale > CRITICAL_EVIDENCE:
-        scale_count = 1
-    else:
-        scale_count = 0
-    return ScaleSelection(scale_count, evidence, optima, two_scale_grid.gains)
+    return Candidates(evidence, optima, two_scale_grid.gains)
 
 
-def _weigh_evidence(steps: Steps, models: dict[int, ModelSpecification], optima: dict[int, ProfileOptimum]) -> Evidence:
+def fit_to_sample(
+    search: RadiusGridSearch, fixed: Mapping[int, float], further_starts: Mapping[int, list[ProfileOptimum]]
+) -> Optima:
+    """Returns the best models for the search's sample. The second scale is first sought beside the first."""
+    model = free_model(1, fixed)
+    one_scale = _best_from(search, model, [search.search_coarse_grid(model).optimum, *further_starts[1]])
+    model = free_model(2, fixed)
+    return {1: one_scale, 2: _best_from(search, model, [search.search_beside(model, one_scale), *further_starts[2]])}
+
+
+def _best_from(search: RadiusGridSearch, model: ModelSpecification, starts: list[ProfileOptimum]) -> ProfileOptimum:
+    """Refines each start that is not near an optimum already found, and returns the best."""
+    optima: list[ProfileOptimum] = []
+    for start in starts:
+        if not any(search.is_within_first_fine_grid(start, optimum) for optimum in optima):
+            optima.append(search.refine(search.sample, model, search.restarted(model, start)))
+    if len(optima) == 1:
+        return optima[0]
+    view_radius = max(optimum.radii[-1] for optimum in optima)
+
+    def loss(optimum: ProfileOptimum) -> float:
+        likelihood = model.likelihood(search.sample, optimum.radii, view_radius)
+        return float(group_losses(likelihood, optimum.parameters).sum())
+
+    return min(optima, key=loss)
+
+
+def _weigh_evidence(steps: Steps, models: dict[int, ModelSpecification], optima: Optima) -> Evidence:
     @functools.cache
-    def group_losses(scale_count: int, view_radius: float) -> Floats:
+    def losses(scale_count: int, view_radius: float) -> Floats:
         """Returns each group's loss, with the model fitted to the steps that have `view_radius` in view."""
         if scale_count == 0:
-            likelihood, optimum = fit_null_model(steps, steps.count_in_view(view_radius), fixed={})
-        else:
-            likelihood = models[scale_count].likelihood(steps, optima[scale_count].radii, view_radius)
-            optimum = fisher_scoring(likelihood, optima[scale_count].parameters, _TOLERANCE)
-        return likelihood.sum_by_group(likelihood.terms(optimum.parameters).losses)
+            likelihood, null_optimum = fit_null_model(steps, steps.count_in_view(view_radius), fixed={})
+            return group_losses(likelihood, null_optimum.parameters)
+        optimum = optima[scale_count]
+        return group_losses(models[scale_count].likelihood(steps, optimum.radii, view_radius), optimum.parameters)
 
-    def vuong_statistic(more_scales: int, fewer_scales: int) -> float:
+    def evidence_for(more_scales: int, fewer_scales: int) -> float:
         # Both models must be judged on the same steps.
         view_radius = max(optima[count].radii[-1] for count in (more_scales, fewer_scales) if count > 0)
-        savings = group_losses(fewer_scales, view_radius) - group_losses(more_scales, view_radius)
-        standard_error = math.sqrt(len(savings)) * savings.std()
-        if standard_error == 0:
-            return 0.0
-        return float(savings.sum() / standard_error)
+        return vuong_statistic(losses(fewer_scales, view_radius) - losses(more_scales, view_radius))
 
-    return Evidence(one_scale=vuong_statistic(1, 0), two_scales=min(vuong_statistic(2, 1), vuong_statistic(2, 0)))
+    return Evidence(one_scale=evidence_for(1, 0), two_scales=min(evidence_for(2, 1), evidence_for(2, 0)))

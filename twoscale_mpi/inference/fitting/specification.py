@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.inference.fitting.blocks import WithinBlockLikelihood
 from twoscale_mpi.inference.fitting.likelihood import FIRST_COEFFICIENT, LOG_D0, NOISE, A, QuasiLikelihood
 from twoscale_mpi.inference.fitting.scoring import Optimum, fisher_scoring
 from twoscale_mpi.inference.fitting.steps import Steps
 from twoscale_mpi.model.neighbourhood import ball_volume
-from twoscale_mpi.numerics.arrays import Floats
+from twoscale_mpi.numerics.arrays import Floats, Singles
 
 # Two radii with a smaller ratio than this act as one blurred scale.
 MIN_RADIUS_RATIO = 1.2
@@ -67,9 +68,23 @@ class ModelSpecification(NamedTuple):
         for covariate, counts, radius in zip(covariates, neighbour_counts, radii, strict=True):
             per_neighbour = np.float32(1 / ball_volume(radius, steps.dim) / steps.density)
             np.multiply(counts[:step_count], per_neighbour, out=covariate)
+        return self.likelihood_of(steps, covariates)
+
+    def likelihood_of(self, steps: Steps, covariates: Singles) -> QuasiLikelihood:
+        """Returns the quasi-likelihood for these relative densities, which are indexed [scale, step]."""
         is_free = [index not in self.fixed for index in range(FIRST_COEFFICIENT)]
         is_free += [scale.coefficient is None for scale in self.scales]
-        return QuasiLikelihood(steps, covariates, is_free)
+        if not steps.is_within_blocks:
+            return QuasiLikelihood(steps, covariates, is_free)
+        # The blocks' factors absorb D0. The noise is relative to the value at which D0 is held, so it cannot be fixed.
+        is_free[LOG_D0] = False
+        is_free[NOISE] = bool(self.scales)
+        return WithinBlockLikelihood(steps, covariates, is_free)
+
+
+def free_model(scale_count: int, fixed: Mapping[int, float]) -> ModelSpecification:
+    """Returns the model in which all radii and coefficients are estimated."""
+    return ModelSpecification((Scale(),) * scale_count, fixed)
 
 
 def fit_null_model(steps: Steps, step_count: int, fixed: Mapping[int, float]) -> tuple[QuasiLikelihood, Optimum]:

@@ -8,14 +8,13 @@ approaches 1/2 if both frames say equally much about the step.
 The correction is Richardson extrapolation to frames that are no time apart, from steps of one frame and of two.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inference.fitting.estimates import Estimates, estimate
-from twoscale_mpi.inference.fitting.likelihood import FIRST_COEFFICIENT, LOG_D0, NOISE
+from twoscale_mpi.inference.fitting.likelihood import FIRST_COEFFICIENT, NOISE
 from twoscale_mpi.inference.fitting.profile import ProfileOptimum
 from twoscale_mpi.inference.fitting.radii import RadiusGridSearch
 from twoscale_mpi.inference.fitting.sandwich import group_influences
@@ -56,34 +55,27 @@ def measure_staleness(estimates: Estimates) -> Staleness:
     drive_changes = coefficients @ (next_counts / volumes[:, None] / steps.density - likelihood.covariates)
 
     extended = likelihood.with_covariate(drive_changes)
-    parameters = fisher_scoring(extended, np.append(estimates.parameters, 0.0), _TOLERANCE).parameters
+    parameters = fisher_scoring(extended, np.append(estimates.maximiser, 0.0), _TOLERANCE).parameters
     influences = group_influences(extended, extended.terms(parameters))
     return Staleness(float(parameters[-1]), float(np.linalg.norm(influences[-1])))
 
 
 def correct_for_staleness(
     estimates: Estimates, search: RadiusGridSearch, model: ModelSpecification, optimum: ProfileOptimum
-) -> tuple[Estimates, str]:
-    """Returns the extrapolated estimates, or the given ones if the tracks are too short for that, and a warning."""
+) -> Estimates | None:
+    """Returns the extrapolated estimates, or None if the tracks are too short for that."""
     steps = estimates.likelihood.steps
-    cause = "The neighbours change between frames, because the frames are far apart or the positions are noisy."
     try:
         # The floor doubles with the squared displacements, so that it has the same effect on both fits.
         double_steps = Steps(steps.tracks, steps.team, lag=2, variance_floor=2 * steps.variance_floor)
     except InputError:
-        warning = (
-            f"{cause} This biases the estimates, and makes D0 too small. There are too few frames to correct the bias. "
-            "Record more frames, closer together in time."
-        )
-        return estimates, warning
-    corrected = _extrapolate(estimates, _estimate_from_double_steps(double_steps, search, model, optimum))
-    relative_change = math.expm1(corrected.values[LOG_D0] - estimates.values[LOG_D0])
-    warning = (
-        f"{cause} To correct the bias, the values were extrapolated from steps of one and of two frames, which changed "
-        f"D0 by {relative_change:+.0%} and widened the intervals. The same bias can make one scale look like two. "
-        "Frames that are closer together in time would give a more reliable fit."
-    )
-    return corrected, warning
+        return None
+    if steps.is_within_blocks:
+        # The two kinds of step are divided differently among the ranks, so the factors go by way of their rows.
+        factors_less_one = np.zeros(len(steps.tracks.frames))
+        factors_less_one[steps.start_rows] = steps.exposures / steps.durations - 1
+        double_steps = double_steps.within_blocks(1 + steps.team.sum(factors_less_one)[double_steps.start_rows])
+    return _extrapolate(estimates, _estimate_from_double_steps(double_steps, search, model, optimum))
 
 
 def _estimate_from_double_steps(
