@@ -83,7 +83,7 @@ def test_ranks_do_not_each_run_alone_because_mpi_was_turned_off(tmp_path):
 
 
 def test_a_sweeps_runs_must_fit_in_memory_side_by_side(tmp_path):
-    case = small_case({"domain.density": 3e6, "time.end": 0.0, "model.R_s": 1e-3, "model.R_l": 2e-3})  # 0.3 GB
+    case = small_case({"domain.density": 1e7, "time.end": 0.0, "model.R_s": 1e-3, "model.R_l": 2e-3})  # 0.3 GB
     (tmp_path / "grid.toml").write_text(to_toml(case) + "[sweep]\nseed = [1, 2]")
     script = (
         "import sys; from twoscale_mpi import cli; from twoscale_mpi.parallel import memory\n"

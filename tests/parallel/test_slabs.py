@@ -28,11 +28,17 @@ class SimulatedRank(Team):
     def broadcast(self, value, rank=0):
         return value
 
-    def exchange(self, outgoing, incoming, tag=0):
-        for receiver, array in outgoing.items():
-            self.messages[self.rank, receiver] = array
-        for sender, array in incoming.items():
-            array[...] = self.messages.get((sender, self.rank), np.nan)
+    def start_exchange(self, sends, receives, tag=0):
+        """Delivers the messages between two ranks in the order in which they were sent, as MPI does."""
+        for receiver in {rank for rank, _ in sends}:
+            self.messages[self.rank, receiver] = [array.copy() for rank, array in sends if rank == receiver]
+        waiting = {sender: iter(self.messages.get((sender, self.rank), [])) for sender, _ in receives}
+        for sender, array in receives:
+            array[...] = next(waiting[sender], np.nan)
+        return []
+
+    def wait(self, requests):
+        pass
 
 
 def work_by_rank(slabs, x, work):

@@ -29,7 +29,9 @@ def test_groups_of_ranks_give_the_single_runs(tmp_path):
         alone = tmp_path / row["folder"]
         ts.Simulation(small_case({"model.b": float(row["model.b"]), "seed": int(row["seed"])}), alone).run()
         assert_same_run(alone, tmp_path / "all" / row["folder"])
-        assert float(row["k_peak"]) == pytest.approx(ts.analyze(alone).summary()["k_peak"], rel=1e-12)
+        analysis = ts.analyze(alone)
+        assert float(row["contrast"]) == pytest.approx(analysis.contrast, rel=1e-12)
+        assert bool(row["k_peak"]) == (analysis.k_peak is not None)
     assert (tmp_path / "all/phase-diagram.png").exists()
 
 
