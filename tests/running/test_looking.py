@@ -187,7 +187,10 @@ def test_tables_go_by_their_columns_names_and_masks_are_not_ignored():
 
     table = pd.DataFrame({"id": [1, 2], "Y": [0.1, 0.2], "x": [0.3, 0.4]})
     assert ts.load_frame(table, 1).positions.tolist() == [[0.3, 0.1], [0.4, 0.2]]
-    for data, message in ((table[["id", "Y"]], "no columns are named x y.*columns="), (np.ma.masked_less([[0.3, 0.1]], 0.2), "masked")):
+    for data, message in (
+        (table[["id", "Y"]], "no columns are named x y.*columns="),
+        (np.ma.masked_less([[0.3, 0.1]], 0.2), "masked"),
+    ):
         with pytest.raises(ts.InputError, match=message):
             ts.load_frame(data, 1)
 
