@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 
 import twoscale_mpi as ts
 from twoscale_mpi.domain.periodic import PeriodicBox
@@ -40,12 +41,26 @@ SMALL = {
 
 
 def small_case(changes=None):
-    return ts.load_case("spots", SMALL | (changes or {}))
+    return ts.load_case("spots", small_settings(changes))
+
+
+def small_settings(changes):
+    settings = SMALL | (changes or {})
+    return settings | {"domain.L": None} if settings.get("domain.region") is not None else settings
+
+
+def arena(gap=1e-7, corner=(0.0, 0.0)):
+    """A disc of diameter 0.6 as WKT, with a square hole, and a slanted partition of this thickness part of the way."""
+    x, y = corner
+    partition = shapely.LineString([(x + 0.2, y - 0.1), (x + 0.27, y + 0.41)]).buffer(gap / 2, cap_style="flat")
+    disc = shapely.Point(x + 0.3, y + 0.3).buffer(0.3, quad_segs=12)
+    shape = disc.difference(shapely.box(x + 0.38, y + 0.3, x + 0.46, y + 0.37)).difference(partition)
+    return shapely.to_wkt(shape, rounding_precision=-1)
 
 
 def flags(changes=None):
     """The small case, as command-line words."""
-    settings = {key: value for key, value in (SMALL | (changes or {})).items() if value is not None}
+    settings = {key: value for key, value in small_settings(changes).items() if value is not None}
     return ["spots", *(word for key, value in settings.items() for word in ("--set", f"{key}={value}"))]
 
 
@@ -75,10 +90,15 @@ def brute_counts(positions, box, radius):
     return (np.square(offsets).sum(axis=2) <= radius * radius).sum(axis=1)
 
 
+def periods_of(frame):
+    """The sides of a frame's box, with a huge one along each axis that has walls."""
+    return np.where(domain_of(frame).periodic_axes, frame.box, 1e30)
+
+
 def assert_exact_counts(frame, case):
     own = 0 if case.model.count_self else 1
     for counts, radius in ((frame.n_short, case.model.R_s), (frame.n_long, case.model.R_l)):
-        np.testing.assert_array_equal(counts, brute_counts(frame.positions, frame.box, radius) - own)
+        np.testing.assert_array_equal(counts, brute_counts(frame.positions, periods_of(frame), radius) - own)
 
 
 def assert_same_frame(first, second):

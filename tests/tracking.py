@@ -4,6 +4,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 TRUTH = {"D0": 0.4, "a": 0.8, "b": 0.45, "c": 0.36, "R_s": 1.3, "R_l": 2.9}
+# Each shape comes with its mean over a disc.
+SHAPES = {"cone": (lambda s: 1 - s, 1 / 3), "parabola": (lambda s: 1 - s * s, 1 / 2)}
 DENSITY = 5
 DT = 0.02
 
@@ -13,7 +15,7 @@ def simulate(seed, count=2000, frames=120, edges="periodic", lengths="gaussian",
 
     `edges` is "periodic", "walls" or "open"; an open view is a part of a larger periodic box. `lengths` names the
     distribution of the steps. A frame is recorded `every` so many steps, after `warm_up` steps that are not recorded.
-    `changes` replaces values of `TRUTH`.
+    `changes` replaces values of `TRUTH`, and in 2D may name a "kernel" of `SHAPES`.
     """
     model = TRUTH | changes
     random = np.random.default_rng(seed)
@@ -40,7 +42,11 @@ def _mobilities(positions, model, period):
 
     def density_within(radius):
         volume = np.pi * radius * radius if positions.shape[1] == 2 else 2 * radius
-        return tree.query_ball_point(positions, radius, return_length=True) / volume
+        if "kernel" not in model:
+            return tree.query_ball_point(positions, radius, return_length=True) / volume
+        shape, mean = SHAPES[model["kernel"]]
+        pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        return np.bincount(pairs["i"], shape(pairs["v"] / radius), len(positions)) / (mean * volume)
 
     u = model["a"] - model["b"] * density_within(model["R_s"]) + model["c"] * density_within(model["R_l"])
     return (1 + np.tanh(2 * u - 1)) / 2

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from twoscale_mpi.analysis.report import Analysis as Analysis
     from twoscale_mpi.analysis.report import analyze as analyze
     from twoscale_mpi.analysis.spectra.structure_factor import structure_function as structure_function
-    from twoscale_mpi.case.loading import load_case as load_case
     from twoscale_mpi.case.schema import Case as Case
     from twoscale_mpi.errors import InputError as InputError
     from twoscale_mpi.errors import RunError as RunError
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from twoscale_mpi.inference.comparison import compare as compare
     from twoscale_mpi.inference.fitting.fit import fit as fit
     from twoscale_mpi.inference.fitting.result import Fit as Fit
+    from twoscale_mpi.io.inputs.cases import load_case as load_case
     from twoscale_mpi.io.inputs.frames import load_frame as load_frame
     from twoscale_mpi.plots.dispatch import plot as plot
     from twoscale_mpi.running.planning import linear_theory as linear_theory
@@ -38,7 +38,7 @@ __version__ = "1.0.0"
 
 # Each name is imported from its module on first use, so that `--help` loads neither NumPy nor MPI.
 _MODULE_OF_NAME = {
-    "load_case": "case.loading",
+    "load_case": "io.inputs.cases",
     "Case": "case.schema",
     "linear_theory": "running.planning",
     "Simulation": "running.simulation",

@@ -2,6 +2,8 @@
 
 # Each is the function of that name in model/built_in_responses.py.
 BUILT_IN_RESPONSES = ("tanh", "ramp")
+# Each has its shape in model/kernels.py, and again for vectors in numerics/pair_weights.py.
+BUILT_IN_KERNELS = ("top-hat", "cone", "parabola", "bump")
 # Each is "module:class", relative to solvers/continuum.
 CONTINUUM_INTEGRATOR_CLASSES = {
     "adaptive": "adaptive:AdaptiveIntegrator",

@@ -4,7 +4,7 @@ import random
 import time
 
 import pytest
-from support import PROGRAM, assert_same_run, flags, kill_all, small_case, started, twoscale, wait_for
+from support import PROGRAM, arena, assert_same_run, flags, kill_all, small_case, started, twoscale, wait_for
 
 import twoscale_mpi as ts
 
@@ -12,6 +12,12 @@ METHODS = {
     "steps": {},
     "jumps": {"particles.integrator": "jumps", "particles.strips": 4},
     "continuum": {"solver": "continuum"},
+}
+# An origin far from 0 rounds the positions that a frame shows, so a resume must not rely on those.
+METHODS |= {
+    f"{name} in an arena with the cone": changes
+    | {"domain.region": arena(corner=(5e5, 4e6), gap=1e-4), "model.kernel": "cone"}
+    for name, changes in METHODS.items()
 }
 
 

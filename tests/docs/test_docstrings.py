@@ -23,7 +23,7 @@ MEMBERS = {
     ts.Simulation: "run frames frame change close time case",
     ts.Case: "model_at",
     ts.Run: "observables table to_pandas",
-    ts.Frame: "chunks has_particles positions images n_short n_long density mobility",
+    ts.Frame: "chunks has_particles positions images n_short n_long rho_s rho_l density mobility",
     Comparison: "summary",
     Fit: "summary",
     SweepResults: "table to_pandas",

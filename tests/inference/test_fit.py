@@ -100,7 +100,8 @@ def test_every_key_of_the_summary_is_a_documented_attribute(arena):
     summary = arena.fit.summary()
     keys = "parameters scales evidence geometry animals frames steps density share_of_steps_that_are_0 resolution noise"
     keys += " frames_too_far_apart staleness linear_theory warnings is_pooled log_mobility_variance variation is_smooth"
-    assert list(summary) == [*keys.split(), "has_unproven_association", "contact_distance", "steps_left_out"]
+    keys += " has_unproven_association contact_distance steps_left_out kernel kernel_evidence"
+    assert list(summary) == keys.split()
     for key, value in summary.items():
         assert f"\n    {key}: " in inspect.getdoc(Fit), key
         if key == "parameters":

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
+from support import arena, assert_exact_counts, assert_same_frame, assert_same_run, final_frame, small_case
 
 import twoscale_mpi as ts
 from twoscale_mpi.solvers.continuum.implicit import multigrid
@@ -101,6 +101,44 @@ def test_continuum_by_implicit_steps(changes, monkeypatch):
     monkeypatch.setattr(multigrid, "_MAX_CELLS_OF_LAST_LEVEL", 100)
     loose = {"solver": "continuum", "continuum.tolerance": 1e-2, "output.every": None, "output.times": []}
     compare_with_one_rank(small_case(loose | changes))
+
+
+WALLS_AND_KERNELS = {
+    "arena": {"domain.region": arena(corner=(-3.1, 700.2))},
+    "arena and cone": {"domain.region": arena(), "model.kernel": "cone"},
+    "channel and bump": {"domain.walls": [False, True], "model.kernel": "bump"},
+    "walled line and own kernel": LINE | {"domain.walls": True, "domain.density": 500, "model.kernel": lambda s: 2 - s},
+}
+
+
+@pytest.mark.parametrize("name", WALLS_AND_KERNELS)
+@pytest.mark.parametrize(
+    "method", [{}, {"particles.integrator": "jumps", "particles.strips": 4}], ids=["steps", "jumps"]
+)
+def test_particles_with_walls_and_kernels(name, method):
+    compare_with_one_rank(small_case(WALLS_AND_KERNELS[name] | method | {"time.end": 7.0 if not method else 1.0}))
+
+
+@pytest.mark.parametrize("name", WALLS_AND_KERNELS)
+def test_the_continuum_with_walls_and_kernels(name):
+    compare_with_one_rank(small_case(WALLS_AND_KERNELS[name] | {"solver": "continuum", "time.end": 4.0}))
+
+
+@pytest.mark.usefixtures("always_implicit")
+@pytest.mark.parametrize("name", ["arena and cone", "channel and bump"])
+def test_implicit_steps_with_walls(name):
+    loose = {"solver": "continuum", "continuum.tolerance": 1e-2, "output.every": None, "time.end": 0.5}
+    compare_with_one_rank(small_case(WALLS_AND_KERNELS[name] | loose))
+
+
+@pytest.mark.parametrize("name", ["arena", "channel and bump"])
+def test_an_arena_is_stored_resumed_and_measured_alike(team, shared, solver, name):
+    changes = WALLS_AND_KERNELS[name] | {"solver": solver, "output.clusters": True, "output.every": 5.0}
+    final_frame(small_case(changes | {"time.end": 5.0}), out=shared / "many")
+    final_frame(small_case(changes | {"time.end": 10.0}), out=shared / "many", resume=True)
+    if team.is_root:
+        final_frame(small_case(changes | {"time.end": 10.0}), out=shared / "one", comm=MPI.COMM_SELF)
+        assert_same_run(shared / "many", shared / "one")
 
 
 def test_seeding_particles_and_continuum_from_each_other(team, shared, solver):

@@ -14,7 +14,7 @@ POSITIONS = np.random.default_rng(1).random((100, 2))
 
 def test_a_frame_shows_only_the_users_data():
     names = {name for name in dir(frame_of((1, 1), positions=POSITIONS)) if not name.startswith("_")}
-    arrays = {"positions", "images", "n_short", "n_long", "density", "mobility"}
+    arrays = {"positions", "images", "n_short", "n_long", "rho_s", "rho_l", "density", "mobility"}
     assert names == arrays | {"time", "step", "box", "R_s", "has_particles", "chunks"}
 
 

@@ -10,7 +10,15 @@ import pytest
 import scipy.stats
 from studies.page_reader import by_id, image_names, read_page, section_ids, table_rows, verdicts
 
-from twoscale_mpi.studies.questions import coarsening, continuum_limit, filling, lattice, response_shape, runs
+from twoscale_mpi.studies.questions import (
+    coarsening,
+    continuum_limit,
+    filling,
+    kernel_shape,
+    lattice,
+    response_shape,
+    runs,
+)
 from twoscale_mpi.studies.questions.estimates import estimate_mean
 from twoscale_mpi.studies.questions.measurements import Measurements
 
@@ -84,6 +92,10 @@ def growth_of_spots_alone(group, log_time):
             "not clearly halved",
         ),
         (continuum_limit, {"scatter": 0}, "undecided", "do not clearly differ"),
+        (kernel_shape, {}, "no", "with the cone, parabola and bump too"),
+        (kernel_shape, {"hollowness": only_for("bump", 0.8, otherwise=0.1)}, "no", "with the bump too"),
+        (kernel_shape, {"hollowness": only_for("tanh", 0.8, otherwise=0.1)}, "yes", "filled with every smooth"),
+        (kernel_shape, {"hollowness": constant(0.1)}, "undecided", "no smooth kernel"),
     ],
 )
 def test_each_answer_follows_from_the_measurements(question, laws, verdict, words):
@@ -176,12 +188,12 @@ def test_short_runs_give_the_verdicts_that_their_numbers_call_for(command, tmp_p
     page = read_page(tmp_path / "open/report.html")
     assert section_ids(page)[0] == "verdicts"
     assert verdicts(page) == [(row["question"], row["verdict"]) for row in rows]
-    articles = [by_id(page, f"question-{number}") for number in range(1, 6)]
-    assert [image_names(article) for article in articles] == [[f"Question {number}"] for number in range(1, 6)]
+    articles = [by_id(page, f"question-{number}") for number in range(1, 7)]
+    assert [image_names(article) for article in articles] == [[f"Question {number}"] for number in range(1, 7)]
 
-    # Two seeds at only twice the density cannot show that a gap halves, so the last is undecided.
-    assert [row["verdict"] for row in rows] == ["no", "undecided", "yes", "no", "undecided"]
-    hollowness, gains, orders, responses, _ = map(table_rows, articles)
+    # Two seeds at only twice the density cannot show that a gap halves, so the fifth is undecided.
+    assert [row["verdict"] for row in rows] == ["no", "undecided", "yes", "no", "undecided", "no"]
+    hollowness, gains, orders, responses, *_ = map(table_rows, articles)
     # Without a floor, the rings of both solvers are still hollow.
     assert [interval(final)[0] > 0.5 for floor, _, _, final, _ in hollowness if floor == "0"] == [True, True]
     # The labyrinth is still breaking up, so its clusters do not grow yet.

@@ -16,7 +16,6 @@ from twoscale_mpi.case.schema import Case
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solvers.protocol import Snapshot
 from twoscale_mpi.state.kinds import DENSITY, PARTICLES, Kind
-from twoscale_mpi.state.source import row_ranges
 from twoscale_mpi.storage.state_file import StateFile
 
 Measurement = Callable[[ObservedState], float | None]
@@ -79,12 +78,14 @@ def mean_n_long(state: ObservedState) -> float:
 
 @observable("mass", only=DENSITY)
 def mass(state: ObservedState) -> float:
-    return state.mean_density * state.case.domain.volume
+    share_inside = state.cell_count / math.prod(state.case.grid)
+    return state.mean_density * share_inside * math.prod(state.case.domain.box)
 
 
 @observable("minimum density", only=DENSITY)
 def min_density(state: ObservedState) -> float:
-    return float(state.team.min(state.positions_or_density.min(initial=math.inf)))
+    minima = (chunk.min(initial=math.inf) for chunk in state.densities_inside())
+    return float(state.team.min(min(minima, default=math.inf)))
 
 
 @observable("maximum density", only=DENSITY)
@@ -94,12 +95,9 @@ def max_density(state: ObservedState) -> float:
 
 @observable(r"contrast, std($\rho$) / mean($\rho$)", only=DENSITY)
 def contrast(state: ObservedState) -> float:
-    density = state.positions_or_density
     mean = state.mean_density
-    sum_of_squares = 0.0
-    for start, stop in row_ranges(density.shape, 0, len(density)):
-        sum_of_squares += float(np.square(density[start:stop] - mean).sum())
-    variance = state.team.sum(sum_of_squares) / math.prod(state.case.grid)
+    sum_of_squares = sum((float(np.square(chunk - mean).sum()) for chunk in state.densities_inside()), 0.0)
+    variance = state.team.sum(sum_of_squares) / state.cell_count
     return math.sqrt(variance) / mean
 
 

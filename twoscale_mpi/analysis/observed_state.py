@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.analysis.embedding import embed_in_periodic_box
 from twoscale_mpi.analysis.points import SlabPoints
 from twoscale_mpi.analysis.spectra.modes import modes_of_frame
 from twoscale_mpi.analysis.spectra.peaks import peak_wavenumber
@@ -18,6 +19,7 @@ from twoscale_mpi.analysis.spectra.shells import Shells
 from twoscale_mpi.analysis.spectra.transform import measure_shells
 from twoscale_mpi.case.schedule import is_very_long_run
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.domain.raster import cells_inside, count_cells_inside
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solvers.protocol import Batch, Snapshot
@@ -71,7 +73,7 @@ class ObservedState:
 
     @cached_property
     def frame(self) -> DistributedFrame:
-        """The positions or the density as a frame, of which each rank can read only its own rows."""
+        """The positions or the density as an embedded frame, of which each rank can read only its own rows."""
         return self._frame_of(self.snapshot.block, self.positions_or_density)
 
     def _frame_of(self, block: tuple[int, int], rows: Floats) -> DistributedFrame:
@@ -79,7 +81,7 @@ class ObservedState:
         first_row, _ = block
         source = _OwnRowsSource(column, self.snapshot.columns[column].shape, first_row, rows)
         frame = DistributedFrame(source, self.case.domain.geometry, self.case.model.R_s)
-        return frame.shared_among(self.team, self.team.gather_block_edges(block))
+        return embed_in_periodic_box(frame.shared_among(self.team, self.team.gather_block_edges(block)))
 
     @cached_property
     def outline(self) -> DistributedFrame:
@@ -129,8 +131,23 @@ class ObservedState:
 
     @cached_property
     def mean_density(self) -> float:
-        """The mean over the cells of a density."""
-        return float(self.team.sum(self.positions_or_density.sum())) / math.prod(self.case.grid)
+        """The mean of a density over the cells in the domain."""
+        return float(self.team.sum(self.positions_or_density.sum())) / self.cell_count
+
+    @property
+    def cell_count(self) -> int:
+        return count_cells_inside(self.case.domain.geometry, self.case.grid)
+
+    def densities_inside(self) -> Iterator[Floats]:
+        """Yields this rank's cells of a density in chunks, without those outside an arena."""
+        density = self.positions_or_density
+        domain = self.case.domain.geometry
+        first_row, _ = self.snapshot.block
+        for start, stop in row_ranges(density.shape, 0, len(density)):
+            chunk = density[start:stop]
+            if domain.has_walls:
+                chunk = chunk[cells_inside(domain, self.case.grid, first_row + start, first_row + stop)]
+            yield chunk
 
     @cached_property
     def mobility_statistics(self) -> MobilityStatistics:

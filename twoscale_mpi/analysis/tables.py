@@ -29,7 +29,8 @@ def tables_of(measurements: Measurements) -> dict[str, Table]:
         tables["clusters"] = _cluster_table(clusters, frame.domain.has_edge)
     if measurements.profile:
         tables["profile"] = {"r": measurements.profile.r, "density": measurements.profile.density}
-    if frame.domain.has_edge and frame.particle_count > 1:
+    is_simulated_arena = frame.domain.has_walls and not measurements.is_survey
+    if frame.domain.has_edge and frame.particle_count > 1 and not is_simulated_arena:
         tables["ripley"] = ripley_table(frame, trend)
         tables["points"] = _point_table(measurements)
     return tables

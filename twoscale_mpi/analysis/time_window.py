@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twoscale_mpi.analysis.embedding import embed_in_periodic_box
 from twoscale_mpi.analysis.spectra.records import recorded_structure
 from twoscale_mpi.analysis.spectra.structure_factor import Structure, average, measure_structure
 from twoscale_mpi.case.stages import start_of_stage
@@ -33,7 +34,7 @@ def average_over_window(run: Run, start: float | None, end: float | None) -> Win
     last_frame = run[int(np.searchsorted(run.times, end, side="right")) - 1]
     if start is None:
         start, end = _default_window(stage_boundaries_of(run), last_frame.time, end)
-    structures = _structures_by_time(run, distributed(last_frame), start, end)
+    structures = _structures_by_time(run, embed_in_periodic_box(distributed(last_frame)), start, end)
     if not structures:
         raise InputError(
             f"nothing was saved between t = {start:g} and {end:g}; the run covers 0 to {last_time:g}. Widen the window."
@@ -58,5 +59,5 @@ def _structures_by_time(run: Run, any_frame: DistributedFrame, start: float, end
                 structures[record["time"]] = structure
     for number, time in enumerate(run.times.tolist()):
         if start <= time <= end and time not in structures:
-            structures[time] = measure_structure(distributed(run[number]))
+            structures[time] = measure_structure(embed_in_periodic_box(distributed(run[number])))
     return structures

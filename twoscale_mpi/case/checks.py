@@ -4,7 +4,10 @@
 a message that names the cure.
 """
 
+import itertools
 from collections.abc import Sequence
+
+import numpy as np
 
 from twoscale_mpi.case.sections import (
     KIND_OF_INITIAL_KEY,
@@ -22,6 +25,7 @@ MAX_OBSERVATIONS = 1_000_000
 _MAX_FRAMES = 100_000
 _MAX_CHANGES = 10_000
 _MAX_SIDE_OVER_R_S = 1e7
+_MAX_R_L_OVER_ARENA = 10
 
 
 def check_coefficients(model: ModelSection) -> None:
@@ -36,6 +40,8 @@ def check_coefficients(model: ModelSection) -> None:
 def check_axes(domain: DomainSection, grid: tuple[int, ...]) -> None:
     """Requires one side for each axis, and one number of cells too, unless the grid is still to be chosen."""
     _check_one_per_axis("domain.L", domain.box, domain.dim)
+    if isinstance(domain.walls, tuple):
+        _check_one_per_axis("domain.walls", domain.walls, domain.dim)
     if grid:
         _check_one_per_axis("continuum.cells", grid, domain.dim)
 
@@ -50,13 +56,20 @@ def check_radii(model: ModelSection, domain: DomainSection) -> None:
         raise ValueError(
             f"model.R_s = {model.R_s:g} is not less than model.R_l = {model.R_l:g}. Lower R_s or raise R_l."
         )
-    if model.R_l > domain.geometry.max_radius:
+    periodic_sides = list(itertools.compress(domain.box, domain.geometry.periodic_axes))
+    if periodic_sides and model.R_l > min(periodic_sides) / 2:
         raise ValueError(
             f"model.R_l = {model.R_l:g} is more than half the box, so a neighbourhood would overlap itself. "
             f"Raise domain.L to at least {2 * model.R_l:g}, or lower R_l."
         )
+    if model.R_l > _MAX_R_L_OVER_ARENA * max(domain.box):
+        raise ValueError(
+            f"model.R_l = {model.R_l:g} is more than {_MAX_R_L_OVER_ARENA} times the arena, which is "
+            f"{max(domain.box):g} across. Give the radii and the arena in the same unit of length."
+        )
     if max(domain.box) > _MAX_SIDE_OVER_R_S * model.R_s:
-        raise ValueError(f"domain.L is more than {_MAX_SIDE_OVER_R_S:g} times model.R_s. Use a smaller box.")
+        key = "domain.L" if domain.region is None else "domain.region"
+        raise ValueError(f"{key} is more than {_MAX_SIDE_OVER_R_S:g} times model.R_s. Use a smaller box.")
 
 
 def check_density_agrees_with_count(domain: DomainSection) -> None:
@@ -75,7 +88,7 @@ def check_particle_count(count: float) -> None:
     if not 1 <= count <= MAX_PARTICLES:
         raise ValueError(
             f"this density and box give {count:g} particles, but the number must be from 1 to {MAX_PARTICLES:.2g}. "
-            "Change domain.density, domain.N or domain.L."
+            "Change domain.density, domain.N, or the size of the domain."
         )
 
 
@@ -96,6 +109,17 @@ def check_initial(initial: InitialSection, domain: DomainSection) -> None:
             f'initial.kind = "pulse" needs initial.width, the diameter of the pulse. '
             f"Set it to at most the shortest side of the box, {shortest_side:g}."
         )
+    if initial.kind == "pulse" and isinstance(domain.region, str):
+        _check_pulse_fits_arena(initial.width or 0.0, domain)
+
+
+def _check_pulse_fits_arena(width: float, domain: DomainSection) -> None:
+    arena = domain.geometry
+    centre = arena.origin + np.divide(arena.sides, 2)
+    max_width = 2 * float(arena.distance_to_edge(centre[None], max(arena.sides))[0])
+    if width > max_width + arena.tolerance:
+        cure = f"Lower initial.width to less than {max_width:.6g}, or start" if max_width > 0 else "Start"
+        raise ValueError(f"a pulse at the centre of the bounding box would reach beyond the walls. {cure} from a file.")
 
 
 def check_output(output: OutputSection, end: float) -> None:

@@ -18,7 +18,7 @@ from twoscale_mpi.case.settings import Settings
 _UNIFORM_START_NOISE = 0.01  # An exactly uniform density would never form a pattern.
 
 _SYSTEM_KEYS = ("domain.", "model.", "change", "initial.kind", "initial.path", "initial.frame", "initial.height")
-_PULSE_KEYS = ("domain.L", "domain.dim", "initial.kind", "initial.width", "initial.height")
+_PULSE_KEYS = ("domain.L", "domain.region", "domain.dim", "initial.kind", "initial.width", "initial.height")
 # This maps each key that may be chosen to the prefixes of the keys that the choice depends on.
 _DEPENDS_ON = {
     "domain.N": _PULSE_KEYS,
@@ -29,7 +29,7 @@ _DEPENDS_ON = {
     "particles.bands": ("particles.integrator", "particles.strips", "time.dt", *_SYSTEM_KEYS),
     "continuum.cells": _SYSTEM_KEYS,
     "continuum.dt": ("continuum.integrator", "continuum.cells", *_SYSTEM_KEYS),
-    "continuum.tolerance": ("domain.dim",),
+    "continuum.tolerance": ("domain.dim", "domain.region"),
     "initial.noise": ("initial.kind",),
     "initial.frame": ("initial.kind", "initial.path"),
 }

@@ -1,4 +1,4 @@
-"""A registry of the Python functions that are given as `model.response`, as from a notebook.
+"""A registry of the Python functions that are given as `model.response` or `model.kernel`, as from a notebook.
 
 A case holds only text. So a frozen copy of the function is kept here, and the case holds its name, such as
 "<function my_g 0123456789ab>". The name ends in a digest of the function's code and of every value that it uses.
@@ -51,10 +51,10 @@ def register_function(function: Callable[..., float]) -> str:
     return name
 
 
-def registered_function(name: str) -> FrozenFunction:
+def registered_function(name: str, key: str = "model.response") -> FrozenFunction:
     if name not in _registry:
         raise InputError(
             f"{name} is a Python function from another session, and a stored case holds only its name. "
-            'Pass the same function to load_case again, as {"model.response": g}.'
+            f'Pass the same function to load_case again, as {{"{key}": g}}.'
         )
     return _registry[name]

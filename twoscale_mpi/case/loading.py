@@ -1,10 +1,11 @@
-"""Loads a case: a preset, a file and overrides are flattened into settings, merged in that order, and validated.
+"""Makes a case: a preset, a file and overrides are flattened into settings, merged in that order, and validated.
 
 Throughout, `origin` names where the settings came from, such as a file or "--set". It begins each error's message.
 """
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -21,6 +22,7 @@ from twoscale_mpi.case.settings import MAX_KEY_LENGTH, Settings, to_builtin
 from twoscale_mpi.case.text import read_toml
 from twoscale_mpi.case.times import refuse_merged_times
 from twoscale_mpi.case.validation_errors import explain_validation_error
+from twoscale_mpi.domain.arenas import WKT_START, arena_of
 from twoscale_mpi.errors import InputError
 
 RESOLVED_CASE = "resolved-case.toml"  # Each run's folder has this file.
@@ -36,54 +38,37 @@ KEYS = _TOP_LEVEL_KEYS + _SECTION_KEYS
 _KEYS_BY_LOWER_CASE = {key.lower(): key for key in KEYS}
 # This is stricter than difflib's default of 0.6, because the keys of one section all begin alike.
 _MIN_KEY_SIMILARITY = 0.75
+_KEYS_SET_BY_REGION = ("domain.dim", "domain.L", "domain.walls")
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_BOUNDS_AS_WORDS = re.compile(rf"{_NUMBER}(?:[ ,]+{_NUMBER}){{1,3}}")  # This is how --region takes them.
+_FUNCTION_KEYS = ("model.response", "model.kernel")
 # Setting one of these keys removes the inherited keys that say the same thing in another way.
 _ALTERNATIVES = {
     "domain.N": ("domain.density",),
     "domain.density": ("domain.N",),
+    "domain.region": (*_KEYS_SET_BY_REGION, "domain.crs"),
+    "domain.L": ("domain.region", "domain.crs"),
     "output.every": ("output.times", "output.per_decade", "output.first"),
     "output.times": ("output.every", "output.per_decade", "output.first"),
     "output.per_decade": ("output.every", "output.times"),
 }
 
 
-def load_case(
-    case: str | os.PathLike[str] | Case | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
-) -> Case:
-    """Reads and checks a case. Lengths and times are in any one pair of units.
-
-    Args:
-        case: A preset's name (`spots`, `labyrinth`, `homogeneous`, `ring-1d`), a TOML file, another case, or a dict
-            with the same keys as a file. Paths are relative to the file that names them.
-        overrides: New values, such as `{"model.b": 5e-4}`. A value of None resets a key to its default.
-            `model.response` may be a function, `g(u)` or `g(rho_s, rho_l)`. It is copied with the variables that it
-            uses, so changing those later does not change the case. If `case` comes from a run, a value that the
-            program chose, such as the time step, is chosen again when an override changes a key that it depends on.
-
-    Returns:
-        A frozen `Case`.
-
-    Raises:
-        InputError: If the case is not valid. The message names the key and says how to correct it.
-
-    Example:
-        >>> def shy(rho_s, rho_l):
-        ...     return (rho_l + 1) / (rho_l + 1 + rho_s**3 / 1e8)
-        >>> case = ts.load_case("spots", {"model.response": shy, "change": [{"time": 50, "model.D0": 2e-4}]})
-        >>> case.change[0].time
-        50.0
-    """
+def read_settings(case: str | os.PathLike[str] | Case | Mapping[str, Any]) -> tuple[Settings, str]:
+    """Returns the settings of a preset, a file, a case or a dictionary, and their origin."""
     if isinstance(case, Case):
-        origin = "the case"
-        settings = settings_of(case)
-    elif isinstance(case, Mapping):
-        origin = "the case"
-        settings = settings_from(case, origin, Path.cwd())
-    else:
-        origin = os.fspath(case)
-        path = _find_case_file(origin)
-        settings = settings_from(read_toml(path), origin, path.parent)
-    flat_overrides = _with_absolute_paths(_flatten(overrides or {}, "override"), Path.cwd())
-    return validate(merged(settings, flat_overrides), origin, overridden=flat_overrides)
+        return settings_of(case), "the case"
+    if isinstance(case, Mapping):
+        return settings_from(case, "the case", Path.cwd()), "the case"
+    origin = os.fspath(case)
+    path = _find_case_file(origin)
+    return settings_from(read_toml(path), origin, path.parent), origin
+
+
+def with_overrides(settings: Settings, overrides: Mapping[str, Any]) -> tuple[Settings, list[str]]:
+    """Returns the settings with a user's overrides on top, and the keys of those overrides."""
+    flat_overrides = _with_absolute_paths(_flatten(overrides, "override"), Path.cwd())
+    return merged(settings, flat_overrides), list(flat_overrides)
 
 
 def _find_case_file(name: str) -> Path:
@@ -103,7 +88,10 @@ def _find_case_file(name: str) -> Path:
 def settings_of(case: Case) -> Settings:
     """Returns the keys of a case that have a value, as flat settings."""
     empty_lists = {key for key in ("change", "chosen") if not getattr(case, key)}
-    return _flatten(case.model_dump(exclude_none=True, exclude=empty_lists), "the case")
+    settings = _flatten(case.model_dump(exclude_none=True, exclude=empty_lists), "the case")
+    if case.domain.region is None:
+        return settings
+    return {key: value for key, value in settings.items() if key not in _KEYS_SET_BY_REGION}
 
 
 def settings_from(tables: Mapping[str, Any], origin: str, folder: Path) -> Settings:
@@ -178,7 +166,8 @@ def _flatten(tables: Mapping[str, Any], origin: str, prefix: str = "") -> Settin
     """Returns nested tables as settings, with each dotted key in its proper letter case."""
     settings: Settings = {}
     for name, value in tables.items():
-        if isinstance(value, Mapping):
+        is_geojson = f"{prefix}{name}".lower() == "domain.region"
+        if isinstance(value, Mapping) and not is_geojson:
             new_settings = _flatten(value, origin, f"{prefix}{name}.")
         else:
             key = canonical_key(f"{prefix}{name}", origin)
@@ -193,8 +182,10 @@ def _flatten(tables: Mapping[str, Any], origin: str, prefix: str = "") -> Settin
 def _normalise_value(key: str, value: Any, origin: str) -> Any:
     if key == "change" and value is not None:
         return normalise_changes(value, origin)
-    if key == "model.response" and callable(value):
+    if key in _FUNCTION_KEYS and callable(value):
         return register_function(value)
+    if key == "domain.region" and hasattr(value, "crs"):  # A GeoSeries would lose its coordinate system as a list.
+        return value
     return to_builtin(value)
 
 
@@ -208,10 +199,16 @@ def _with_absolute_paths(settings: Settings, folder: Path) -> Settings:
     initial_path = settings.get("initial.path")
     if isinstance(initial_path, str | os.PathLike) and initial_path:
         settings["initial.path"] = absolute(initial_path)
-    response = settings.get("model.response")
-    if isinstance(response, str) and ":" in response:
-        file, _, function_name = response.rpartition(":")
-        settings["model.response"] = f"{absolute(file)}:{function_name.strip()}"
+    region = settings.get("domain.region")
+    if isinstance(region, str) and _BOUNDS_AS_WORDS.fullmatch(region):
+        settings["domain.region"] = [float(word) for word in region.replace(",", " ").split()]
+    elif isinstance(region, os.PathLike) or (isinstance(region, str) and not WKT_START.search(region)):
+        settings["domain.region"] = absolute(region)
+    for key in _FUNCTION_KEYS:
+        value = settings.get(key)
+        if isinstance(value, str) and ":" in value:
+            file, _, function_name = value.rpartition(":")
+            settings[key] = f"{absolute(file)}:{function_name.strip()}"
     return settings
 
 
@@ -233,7 +230,7 @@ def _superseded_keys(inherited: Settings, overrides: Settings) -> set[str]:
     if "initial.kind" in overrides and str(overrides["initial.kind"]).lower() != inherited.get("initial.kind"):
         superseded.update(f"initial.{name}" for name in KIND_OF_INITIAL_KEY)
     # A run's own case has both a density and N. A larger box keeps the density, so that it is the same system.
-    changes_box = "domain.L" in overrides or "domain.dim" in overrides
+    changes_box = any(key in overrides for key in ("domain.L", "domain.dim", "domain.region"))
     if changes_box and "domain.density" in inherited:
         superseded.add("domain.N")
     return superseded
@@ -241,7 +238,7 @@ def _superseded_keys(inherited: Settings, overrides: Settings) -> set[str]:
 
 def validate(settings: Settings, origin: str, overridden: Iterable[str] = ()) -> Case:
     """Returns the case that the settings give. A fault in an `overridden` key is blamed on the override."""
-    settings = apply_indexed_keys(settings)
+    settings = _with_keys_set_by_region(apply_indexed_keys(settings), origin)
     refuse_merged_times(_times_in(settings))
     tables: dict[str, Any] = {section: {} for section in SECTIONS}
     for key, value in settings.items():
@@ -254,6 +251,27 @@ def validate(settings: Settings, origin: str, overridden: Iterable[str] = ()) ->
         return Case.model_validate(tables)
     except ValidationError as error:
         raise InputError(explain_validation_error(error, settings, origin, overridden)) from None
+
+
+def _with_keys_set_by_region(settings: Settings, origin: str) -> Settings:
+    """Returns the settings with the dimension, the sides and the walls that a region implies."""
+    region = settings.get("domain.region")
+    if region is None:
+        if "domain.crs" in settings:
+            raise InputError(f"{origin}: a box has no place on the Earth. Remove domain.crs, or give domain.region.")
+        return settings
+    try:
+        arena = arena_of(region if isinstance(region, str) else tuple(map(float, region)))
+    except (TypeError, ValueError):
+        return settings  # Validation reports this.
+    implied = {"domain.dim": arena.dim, "domain.L": list(arena.sides), "domain.walls": True}
+    for key, value in implied.items():
+        if settings.get(key, value) != value:
+            raise InputError(
+                f"{origin}: {key} disagrees with domain.region, which sets the size and the dimension, and always has "
+                "walls. Remove one of the two."
+            )
+    return settings | implied
 
 
 def _times_in(settings: Settings) -> Iterator[tuple[str, Any]]:

@@ -16,7 +16,9 @@ from twoscale_mpi.case.functions import is_function_name, registered_function
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.sections import ModelSection
 from twoscale_mpi.case.user_code import UserCode
+from twoscale_mpi.case.user_kernel import load_kernel
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.model.kernels import Kernel
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.model.user_response import UserResponse
@@ -85,8 +87,10 @@ def refuse_if_unused(key: str, model: ModelSection, origin: str) -> None:
         )
 
 
-def linear_theory_of(case: Case, time: float = 0.0, response: Response | None = None) -> LinearTheory:
-    """Returns the linear theory for the case's parameters at this time, with its own g unless another is given.
+def linear_theory_of(
+    case: Case, time: float = 0.0, response: Response | None = None, kernel: Kernel | None = None
+) -> LinearTheory:
+    """Returns the linear theory for the case's parameters at this time, with its own g and kernel by default.
 
     The density is the case's, so an initial file must have been read already.
     """
@@ -103,6 +107,7 @@ def linear_theory_of(case: Case, time: float = 0.0, response: Response | None = 
         density=case.mean_density,
         dim=case.domain.dim,
         response=response,
+        kernel=kernel or load_kernel(model.kernel),
     )
     if not response.is_built_in and not response.is_continuous_at(*theory.uniform_arguments):
         _warn_once_of_discontinuity(response.name)

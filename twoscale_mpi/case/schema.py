@@ -22,7 +22,7 @@ from twoscale_mpi.case.sections import (
 )
 from twoscale_mpi.case.timeline import changed_values_at
 from twoscale_mpi.model.neighbourhood import ball_volume
-from twoscale_mpi.state.kinds import BY_SOLVER, Kind
+from twoscale_mpi.state.kinds import BY_SOLVER, DENSITY_COLUMNS, Kind
 
 _DEFAULT_DENSITY = 1e4  # This is the paper's: 10,000 organisms in a unit square.
 
@@ -171,11 +171,20 @@ class Case(Section):
 
 def _describe_model(model: ModelSection) -> str:
     parts = [model.response]
+    if model.kernel != "top-hat":
+        parts.append(f"kernel {model.kernel}")
     for name, value in model:
         is_unused_floor = name == "g_min" and value == 0
         if isinstance(value, float) and not is_unused_floor:
             parts.append(f"{name} = {value:g}")
     return ", ".join(parts)
+
+
+def value_columns(case: Case) -> tuple[str, ...]:
+    """Returns the stored columns that have one number for each particle or cell."""
+    if case.kind.is_discrete and case.model.kernel != "top-hat":
+        return (*case.kind.values, *DENSITY_COLUMNS)
+    return case.kind.values
 
 
 def with_section_values(case: Case, section: str, **values: Any) -> Case:

@@ -7,16 +7,17 @@ it. Where a default is None, the key is optional or the program chooses its valu
 import json
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from twoscale_mpi.case.functions import is_function_name
+from twoscale_mpi.domain.arenas import Description, arena_of, arena_on_map, box_with_walls
 from twoscale_mpi.domain.base import Domain
-from twoscale_mpi.domain.periodic import PeriodicBox
-from twoscale_mpi.names import BUILT_IN_RESPONSES, CONTINUUM_INTEGRATORS, PARTICLE_INTEGRATORS
+from twoscale_mpi.names import BUILT_IN_KERNELS, BUILT_IN_RESPONSES, CONTINUUM_INTEGRATORS, PARTICLE_INTEGRATORS
 
 MAX_PARTICLES = 2**40
 _MAX_NOISE_OF_A_CHANGE = 0.1  # Up to this relative noise, no cell can become negative.
 _QUOTED_BUILT_IN_RESPONSES = ", ".join(map(json.dumps, BUILT_IN_RESPONSES))
+_QUOTED_BUILT_IN_KERNELS = ", ".join(map(json.dumps, BUILT_IN_KERNELS))
 _QUOTED_CONTINUUM_INTEGRATORS = " or ".join(map(json.dumps, CONTINUUM_INTEGRATORS))
 
 
@@ -35,15 +36,24 @@ def _text_as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-def _validate_response(value: Any) -> Any:
-    """Accepts a built-in name, "file.py:function", or the name under which `functions` keeps a Python function."""
-    if _lower_case(value) in BUILT_IN_RESPONSES:
-        return _lower_case(value)
-    if isinstance(value, str):
-        path, _, _ = value.rpartition(":")
-        if path.lower().endswith(".py") or is_function_name(value):
-            return value
-    raise ValueError(f'must be {_QUOTED_BUILT_IN_RESPONSES} or "my_file.py:my_g"')
+def _built_in_or_function(names: tuple[str, ...], example: str) -> BeforeValidator:
+    """Returns a validator that accepts a built-in name, "file.py:function", or the name of a registered function."""
+
+    def validate(value: Any) -> Any:
+        if _lower_case(value) in names:
+            return _lower_case(value)
+        if isinstance(value, str):
+            path, _, _ = value.rpartition(":")
+            if path.lower().endswith(".py") or is_function_name(value):
+                return value
+        raise ValueError(f'must be {", ".join(map(json.dumps, names))} or "{example}"')
+
+    return BeforeValidator(validate)
+
+
+def _validate_region(description: Description) -> Description:
+    arena_of(description)
+    return description
 
 
 def _one_of(names: tuple[str, ...]) -> BeforeValidator:
@@ -90,12 +100,18 @@ class ModelSection(Section):
     c: Real | None = Field(default=None, description="How much the density within R_l, called rho_l, speeds it up.")
     R_s: Length = Field(default=0.05, description="The radius of the short-range neighbourhood.")
     R_l: Length = Field(
-        default=0.1, description="The radius of the long-range neighbourhood: more than R_s, and at most half the box."
+        default=0.1,
+        description="The radius of the long-range neighbourhood: more than R_s, and at most half of a periodic box.",
     )
-    response: Annotated[str, BeforeValidator(_validate_response)] = Field(
+    response: Annotated[str, _built_in_or_function(BUILT_IN_RESPONSES, "my_file.py:my_g")] = Field(
         default="tanh",
         description=f"The function g: {_QUOTED_BUILT_IN_RESPONSES}, or your own g(u) or g(rho_s, rho_l) "
         'as "my_file.py:my_g".',
+    )
+    kernel: Annotated[str, _built_in_or_function(BUILT_IN_KERNELS, "my_file.py:shape")] = Field(
+        default="top-hat",
+        description=f"How a neighbour's weight falls with its distance: {_QUOTED_BUILT_IN_KERNELS}, or your own "
+        'function of r / R as "my_file.py:shape".',
     )
     g_min: Real = Field(
         default=0.0, ge=0, le=1, description="A lower limit on the mobility: g is replaced by g_min + (1 - g_min) g."
@@ -151,11 +167,24 @@ class Change(Section):
 
 
 class DomainSection(Section):
-    """The `[domain]` section: the box, and the population in it."""
+    """The `[domain]` section: the box or the arena, and the population in it."""
 
     dim: Integer = Field(default=2, ge=1, le=2, description="The number of dimensions: 1 or 2.")
-    L: Length | tuple[Length, ...] = Field(
-        default=1.0, description="The side of the periodic box, or [Lx, Ly] for a rectangle."
+    L: Length | tuple[Length, ...] = Field(default=1.0, description="The side of the box, or [Lx, Ly] for a rectangle.")
+    walls: bool | tuple[bool, ...] | None = Field(
+        default=None,
+        description="Whether the box has reflecting walls. [true, false] is a channel with walls at both ends of x. "
+        "Default: the box is periodic.",
+    )
+    region: Annotated[str | tuple[Real, ...], AfterValidator(_validate_region)] | None = Field(
+        default=None,
+        description="In place of L: an arena of any shape, with walls. Give the file of its outline, or "
+        "[X0, X1, Y0, Y1].",
+    )
+    crs: str | None = Field(
+        default=None,
+        description='The coordinate system of the region, such as "EPSG:32632", or "local" for plain lengths. '
+        "Default: the one that its file declares.",
     )
     density: Positive | None = Field(
         default=None, description="The mean number of organisms per unit of area (in 1D, of length). Default: 1e4."
@@ -166,13 +195,18 @@ class DomainSection(Section):
 
     @property
     def box(self) -> tuple[float, ...]:
-        """The side along each axis."""
+        """The side along each axis. For a region, they are the sides of its bounding box."""
+        if self.region is not None:
+            return self.geometry.sides
         return self.L if isinstance(self.L, tuple) else (self.L,) * self.dim
 
     @property
     def geometry(self) -> Domain:
         """The domain that these keys describe."""
-        return PeriodicBox(self.box)
+        if self.region is not None:
+            return arena_on_map(self.region, self.crs)
+        walls = self.walls if isinstance(self.walls, tuple) else (bool(self.walls),) * self.dim
+        return box_with_walls(self.box, walls)
 
     @property
     def volume(self) -> float:

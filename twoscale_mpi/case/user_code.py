@@ -1,4 +1,4 @@
-"""Runs the Python file that `model.response` names.
+"""Runs the Python file that `model.response` or `model.kernel` names.
 
 The file decides a run's result, and so do the modules that it imports and the data that it reads. `private_imports`
 gives it its own copies of the modules, and `dependencies` records both kinds of file, so that an edit is noticed.

@@ -6,10 +6,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from twoscale_mpi.case.loading import canonical_key, load_case, parse_assignments
+from twoscale_mpi.case.loading import canonical_key, parse_assignments
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.errors import FINISHED, InputError
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.storage.files import write_text
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from twoscale_mpi.case.loading import load_case, parse_assignments
+from twoscale_mpi.case.loading import parse_assignments
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.cli.progress import task_progress
 from twoscale_mpi.cli.subjects import (
@@ -20,6 +20,7 @@ from twoscale_mpi.cli.subjects import (
     table_selection_from,
 )
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.io.inputs.sources import holds_tracks_of_run
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.plots.canvas import format_of, save
@@ -53,13 +54,16 @@ _DIGITS_WITHOUT_INTERVAL = 6
 
 @on_all_ranks
 def compare(options: Namespace, team: Team) -> None:
-    from twoscale_mpi.inference.comparison import compare_frame
+    from twoscale_mpi.inference.comparison import compare_frame, survey_of_whole_arena
     from twoscale_mpi.plots.comparisons import comparison_picture
 
     picture_path = options.plot or Path(f"{options.path.stem}-compare.png")
     format_of(picture_path)  # A bad name is refused before the long work.
     case = team.on_root(lambda: load_case(options.case, parse_assignments(options.set)))
-    survey = read_data_file(options, team)
+    if case.domain.geometry.has_walls and not (options.box or options.region):
+        survey = survey_of_whole_arena(options.path, case, table_selection_from(options), team)
+    else:
+        survey = read_data_file(options, team)
     with task_progress("simulations", options.simulations, team.is_root) as report_progress:
         comparison = compare_frame(survey, case, options.simulations, team, report_progress)
 
@@ -113,7 +117,16 @@ def fit(options: Namespace, team: Team) -> None:
     with task_progress("stages of the fit", STAGE_COUNT, team.is_root) as report_progress:
         choice = table_selection_from(options)
         result = fit_tracks(
-            options.path, box, region, options.walls, choice, options.resample, fixed, team, report_progress
+            options.path,
+            box,
+            region,
+            options.walls,
+            choice,
+            options.resample,
+            fixed,
+            options.kernel,
+            team,
+            report_progress,
         )
 
     def write_results() -> None:
@@ -137,6 +150,8 @@ def _fit_report(result: "Fit", picture_path: Path, case_path: Path | None) -> st
     lines: dict[str, object] = {"scales": f"{scales} ({evidence.format(**result.evidence)})"}
     for name, parameter in result.parameters.items():
         lines[name] = _parameter_text(parameter)
+    if result.kernel != "top-hat" or result.kernel_evidence:
+        lines["kernel"] = _kernel_text(result)
     lines["shift control"] = _shift_control_text(result)
     lines["mobility varies"] = _variation_text(result)
     lines["estimates"] = _POOLED_TEXT if result.is_pooled else _WITHIN_BLOCKS_TEXT
@@ -153,6 +168,17 @@ def _fit_report(result: "Fit", picture_path: Path, case_path: Path | None) -> st
     if case_path:
         lines["case"] = case_path
     return format_labelled_lines(lines)
+
+
+def _kernel_text(result: "Fit") -> str:
+    from twoscale_mpi.inference.fitting.kernels import CRITICAL_KERNEL_EVIDENCE
+
+    name = Path(result.kernel).name
+    if not result.kernel_evidence:
+        return name
+    best, *others = result.kernel_evidence
+    evidence = ", ".join(f"{other} {result.kernel_evidence[other]:.1f}" for other in others)
+    return f"{name}; {best} fits best (evidence against {evidence}; more than {CRITICAL_KERNEL_EVIDENCE} rules one out)"
 
 
 def _shift_control_text(result: "Fit") -> str:

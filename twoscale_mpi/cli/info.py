@@ -7,7 +7,7 @@ from typing import Any
 from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.cli.subjects import format_labelled_lines
-from twoscale_mpi.cli.wording import count_noun
+from twoscale_mpi.cli.wording import count_noun, describe_domain
 from twoscale_mpi.errors import FINISHED
 from twoscale_mpi.locks import is_locked
 from twoscale_mpi.parallel.memory import format_bytes
@@ -58,10 +58,9 @@ def _state(run: Run, layout: Layout) -> str:
 
 def _format_contents(run: Run, contents: dict[str, Any]) -> str:
     case = run.case
-    box = " x ".join(f"{side:g}" for side in case.domain.box)
     lines: dict[str, object] = {
         "run": f"{run.path} ({contents['state']})",
-        "system": f"{case.size}; box size {box}; random seed {case.seed}",
+        "system": f"{case.size}; {describe_domain(case.domain.geometry)}; random seed {case.seed}",
         "model": ", ".join(f"{key} = {value}" for key, value in case.model if value is not None),
     }
     if case.change:

@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from twoscale_mpi.case import schedule
-from twoscale_mpi.case.loading import load_case, parse_assignments
+from twoscale_mpi.case.loading import parse_assignments
 from twoscale_mpi.case.physics import linear_theory_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.writing import to_toml
 from twoscale_mpi.cli.progress import simulation_progress
 from twoscale_mpi.cli.timings import format_timings
-from twoscale_mpi.cli.wording import count_noun
+from twoscale_mpi.cli.wording import count_noun, describe_domain
 from twoscale_mpi.errors import FINISHED, RESUMABLE, InputError
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.numerics.clock import format_time
 from twoscale_mpi.parallel.launch import world
 from twoscale_mpi.parallel.memory import INTERPRETER_BYTES, format_bytes
@@ -106,8 +107,7 @@ def _announce(loop: Loop, folder: Path) -> None:
     """Logs what is about to be simulated and what linear theory predicts, and warns if the disk is too small."""
     case = loop.case
     team = loop.team
-    box = " x ".join(f"{side:g}" for side in case.domain.box)
-    team.log.info("simulating %s; box size %s; random seed %d", loop.plan.size, box, case.seed)
+    team.log.info("simulating %s; %s; random seed %d", loop.plan.size, describe_domain(case.domain.geometry), case.seed)
     team.log.info("running to t = %s on %s", format_time(case.time.end), count_noun(team.size, "rank"))
     team.log.info("%s", _prediction(case))
     for change in case.change[:_MAX_CHANGES_LISTED]:

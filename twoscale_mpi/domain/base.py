@@ -1,16 +1,18 @@
 """The interface that every kind of domain has.
 
-- A `PeriodicBox` has no edge, because its opposite sides are joined. Simulations run in one.
+- A `PeriodicBox` has no edge, because its opposite sides are joined.
 - A `Region` has an edge. It is open by default, as a surveyed plot is: organisms live beyond it, but are not seen.
   `with_walls()` makes it an arena, with nothing beyond the edge.
+- A `Channel` is an arena whose ends along one axis are joined.
 - A `PaddedBox` is a periodic box around a region, with an empty margin. It lets periodic kernels work on the region.
 
 Code outside this package asks a domain for distances, wrapping and edges, and does not test its class.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,8 +32,9 @@ class Domain(ABC):
         origin: The lower corner of its bounding box.
         sides: The sides of its bounding box.
         volume: Its area, or in 1D its length.
-        is_periodic: Whether its opposite sides are joined.
+        is_periodic: Whether its opposite sides are joined along every axis.
         has_walls: Whether its edge reflects the organisms.
+        crs: The map projection of its coordinates, as pyproj reads it; or None if it has no known place on the Earth.
     """
 
     origin: Floats
@@ -39,10 +42,16 @@ class Domain(ABC):
     volume: float
     is_periodic: bool
     has_walls: bool = False
+    crs: str | None = None
 
     @property
     def dim(self) -> int:
         return len(self.sides)
+
+    @property
+    def periodic_axes(self) -> tuple[bool, ...]:
+        """Whether its opposite sides are joined, along each axis."""
+        return (self.is_periodic,) * self.dim
 
     @property
     def has_edge(self) -> bool:
@@ -98,6 +107,26 @@ class Domain(ABC):
     def tolerance(self) -> float:
         """How far outside the edge a point can lie through round-off alone."""
         return 0.0
+
+    def moved_to(self, origin: Floats) -> Self:
+        """Returns the same shape with its bounding box at another origin."""
+        moved = copy.copy(self)
+        moved.origin = origin
+        return moved
+
+    def on_map(self, crs: str | None) -> Self:
+        """Returns the same shape, with its coordinates declared to be in this map projection."""
+        placed = copy.copy(self)
+        placed.crs = crs
+        return placed
+
+    def own_coordinates(self, positions: Floats, crs: Any) -> Floats:
+        """Returns positions from another coordinate system in this domain's. If either has none, they are kept."""
+        if crs is None or self.crs is None or crs == self.crs:
+            return positions
+        import pyproj
+
+        return np.column_stack(pyproj.Transformer.from_crs(crs, self.crs, always_xy=True).transform(*positions.T))
 
     @abstractmethod
     def minimum_image(self, displacements: Floats) -> Floats:

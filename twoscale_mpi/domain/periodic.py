@@ -1,4 +1,4 @@
-"""Defines the periodic box, which is the domain of a simulation."""
+"""Defines the periodic box, which is the domain of a simulation without walls."""
 
 import math
 from typing import Any
@@ -63,6 +63,11 @@ class PaddedBox(PeriodicBox):
     def __init__(self, sides: tuple[float, ...], window: Domain) -> None:
         super().__init__(sides)
         self._window = window
+
+    @classmethod
+    def around(cls, region: Domain, margins: Floats) -> "PaddedBox":
+        """Returns the box that holds a region, with these margins before and after it along the axes."""
+        return cls(tuple((region.sides + 2 * margins).tolist()), window=region.moved_to(margins))
 
     @property
     def window(self) -> Domain:

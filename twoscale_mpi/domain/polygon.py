@@ -12,6 +12,7 @@ from twoscale_mpi.domain.intricate import PixelCovariance, edge_integrals
 from twoscale_mpi.domain.region import Region
 from twoscale_mpi.numerics.arrays import Floats
 
+MIN_SHARE_OF_BOUNDS = 1e-4  # In a thinner region, scattering random points would take too long.
 # The set covariance is tabulated in this many steps. A rectangle's is cheap to compute, so its table is finer.
 _ANGLE_STEPS = 90
 _LENGTH_STEPS = 24
@@ -38,7 +39,9 @@ class PolygonRegion(Region):
         self.shape = shapely.multipolygons([orient(part) for part in parts])
         self.sides = self.shape.bounds[2:]
         self.volume = self.shape.area
-        self.fills_bounding_box = math.isclose(self.volume, math.prod(self.sides), rel_tol=1e-12)
+        # A slit may have next to no area, but it lengthens the edge.
+        has_plain_edge = math.isclose(self.shape.length, 2 * sum(self.sides), rel_tol=1e-9)
+        self.fills_bounding_box = has_plain_edge and math.isclose(self.volume, math.prod(self.sides), rel_tol=1e-12)
         self.rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(self.shape))]
         segments = np.concatenate([np.column_stack([ring[:-1], ring[1:]]) for ring in self.rings])
         has_length = (segments[:, :2] != segments[:, 2:]).any(axis=1)
@@ -95,6 +98,18 @@ class PolygonRegion(Region):
         shapely.prepare(self.shape)
         inside: NDArray[np.bool_] = shapely.intersects_xy(self.shape, *(positions - self.origin).T)
         return inside
+
+    def nudged_inside(self, positions: Floats) -> Floats:
+        import shapely
+
+        outside = np.flatnonzero(~self.contains(positions))
+        if self.fills_bounding_box or not len(outside):
+            return super().nudged_inside(positions)
+        interior = self.shape.buffer(-self.tolerance, join_style="mitre")
+        lines = shapely.shortest_line(interior, shapely.points(positions[outside] - self.origin))
+        nudged = positions.copy()
+        nudged[outside] = shapely.get_coordinates(lines)[::2] + self.origin
+        return nudged
 
     def distance_to_edge(self, positions: Floats, cutoff: float) -> Floats:
         import shapely
@@ -164,9 +179,8 @@ class PolygonRegion(Region):
         x, y = self.origin
         width, height = self.sides
         bounds = f"x from {x:.10g} to {x + width:.10g}, y from {y:.10g} to {y + height:.10g}"
-        if self.fills_bounding_box:
-            return f"a rectangle with {bounds}"
-        return f"a polygon of area {self.volume:.6g} with {bounds}"
+        shape = "a rectangle" if self.fills_bounding_box else f"a polygon of area {self.volume:.6g}"
+        return f"{shape} with {bounds}, with walls" if self.has_walls else f"{shape} with {bounds}"
 
 
 def _exact_edge_integrals(segments: Floats, k: Floats) -> NDArray[Any]:

@@ -29,16 +29,10 @@ class Region(Domain):
     fills_bounding_box: bool
     segments: Floats
 
-    def moved_to(self, origin: Floats) -> Self:
-        """Returns the same shape with its bounding box at another origin."""
-        moved = copy.copy(self)
-        moved.origin = origin
-        return moved
-
-    def with_walls(self) -> Self:
+    def with_walls(self, has_walls: bool = True) -> Self:
         """Returns the same shape as an arena, whose edge reflects the organisms."""
         arena = copy.copy(self)
-        arena.has_walls = True
+        arena.has_walls = has_walls
         return arena
 
     @property
@@ -56,6 +50,10 @@ class Region(Domain):
         is_inside = self.contains(positions)
         is_inside[~is_inside] = self.distance_to_edge(positions[~is_inside], self.tolerance) >= -self.tolerance
         return is_inside
+
+    def nudged_inside(self, positions: Floats) -> Floats:
+        """Returns the positions, with those that round-off has put just beyond the edge moved in."""
+        return np.clip(positions, self.origin, self.origin + self.sides)
 
     def sample_uniform(self, count: int, random: np.random.Generator) -> Floats:
         """Draws points in the bounding box, and rejects those outside the region."""
@@ -87,9 +85,7 @@ class Region(Domain):
         return integrands.sum(axis=1) / self.volume**2
 
     def periodic_embedding(self, margin: float) -> PaddedBox:
-        margins = np.full(self.dim, margin)
-        sides = tuple((self.sides + 2 * margins).tolist())
-        return PaddedBox(sides, window=self.moved_to(margins))
+        return PaddedBox.around(self, np.where(self.periodic_axes, 0.0, margin))
 
     @abstractmethod
     def set_covariance(self, shifts: Floats) -> Floats:

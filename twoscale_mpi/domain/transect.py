@@ -44,4 +44,5 @@ class Transect(Region):
         return np.exp(-1j * wavenumbers * centre) * np.sinc(wavenumbers * self.volume / (2 * math.pi))
 
     def __str__(self) -> str:
-        return f"a transect from {self.origin[0]:.10g} to {self.origin[0] + self.volume:.10g}"
+        text = f"a transect from {self.origin[0]:.10g} to {self.origin[0] + self.volume:.10g}"
+        return f"{text}, with walls" if self.has_walls else text

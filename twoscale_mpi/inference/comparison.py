@@ -23,9 +23,10 @@ from twoscale_mpi.analysis.point_patterns.envelopes import SIGNIFICANCE_LEVEL, g
 from twoscale_mpi.analysis.point_patterns.pairs import count_all_pairs
 from twoscale_mpi.analysis.point_patterns.survey import Survey
 from twoscale_mpi.analysis.point_patterns.trend import TREND_LEVEL
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.domain.arenas import description_of
 from twoscale_mpi.domain.base import Domain
+from twoscale_mpi.domain.region import Region
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inference.simulated_surveys import (
     CORRELATION_RANGE_IN_R_L,
@@ -33,8 +34,10 @@ from twoscale_mpi.inference.simulated_surveys import (
     adapt_case_to_survey,
     simulate_survey,
 )
-from twoscale_mpi.io.inputs.choice import NO_CHOICE
+from twoscale_mpi.io.inputs.cases import load_case
+from twoscale_mpi.io.inputs.choice import NO_CHOICE, Choice
 from twoscale_mpi.io.inputs.frames import frame_of_data
+from twoscale_mpi.io.inputs.sources import check_arena_is_placed
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.team import Team
@@ -79,7 +82,7 @@ class Comparison:
         high: The upper bound of that envelope.
         survey: The survey, as a `Frame`.
         example: The first simulated survey, as a `Frame`.
-        case: The `Case` as it was simulated, with the survey's density and a box that holds its region.
+        case: The `Case` as it was simulated, with the survey's density, and its arena or a box that holds the region.
         caveats: A tuple of sentences on how the survey was treated, and on what may bias the verdict.
 
     Example:
@@ -223,14 +226,14 @@ def compare(
 
     The case is simulated from a uniform start at the survey's density, up to its `time.end`. The survey's region is cut
     from each simulation, and the pair correlations are compared by a global envelope test. The ranks share the
-    simulations.
+    simulations. A case with walls is simulated in its own arena, which must hold the survey's region.
 
     Args:
         survey: A `Frame` of particles, as `load_frame` gives it; or with `region`, a file or an array of positions.
         case: A `Case`, a preset's name or a TOML file, in the survey's unit of length. Its seed makes this repeatable.
         simulations: The number of simulations. The smallest possible p-value is 1 / (simulations + 1), so it takes at
             least 19 to reject a case.
-        region: The area that was surveyed, as for `load_frame`.
+        region: The area that was surveyed, as for `load_frame`. By default it is the case's arena, if it has one.
         comm: An mpi4py communicator; by default all ranks.
 
     Returns:
@@ -243,15 +246,28 @@ def compare(
         True
     """
     team = world() if comm is None else team_of(comm)
-    if isinstance(survey, Frame) == (region is not None):
-        raise InputError(
-            "give the survey either as a frame from load_frame, without region=, or as positions with region=."
-        )
-    frame = survey if region is None else frame_of_data(survey, None, region, None, None, NO_CHOICE, team)
     with team.together():
         if not isinstance(case, Case):
             case = load_case(case)
+    if isinstance(survey, Frame) and region is None:
+        frame = survey
+    elif region is not None and not isinstance(survey, Frame):
+        frame = frame_of_data(survey, None, region, None, None, NO_CHOICE, team)
+    elif region is None and case.domain.geometry.has_walls:
+        frame = survey_of_whole_arena(survey, case, NO_CHOICE, team)
+    else:
+        raise InputError(
+            "give the survey either as a frame from load_frame, without region=, or as positions with region=."
+        )
     return compare_frame(frame, case, simulations, team, lambda _: None)
+
+
+def survey_of_whole_arena(survey: Any, case: Case, choice: Choice, team: Team) -> Frame:
+    """Reads positions whose region is the case's arena. This is collective."""
+    arena = case.domain.geometry
+    return frame_of_data(
+        survey, None, arena if isinstance(arena, Region) else description_of(arena), None, None, choice, team
+    )
 
 
 def compare_frame(
@@ -266,9 +282,10 @@ def compare_frame(
         raise InputError(f"a comparison needs a survey of at least {_MIN_POINTS} points.")
     if not (isinstance(simulations, int | np.integer) and 1 <= simulations <= _MAX_SIMULATIONS):
         raise InputError(f"simulations = {simulations!r} must be a whole number from 1 to {_MAX_SIMULATIONS:,}.")
+    check_arena_is_placed(given, case.domain.geometry, "the survey")
     recording = team.on_root(lambda: Survey(given), is_long=True)
     survey = recording.frame
-    case = adapt_case_to_survey(case, survey, team)
+    case = adapt_case_to_survey(case, recording, team)
     max_distance = min(CORRELATION_RANGE_IN_R_L * case.model.R_l, survey.domain.max_pair_distance)
     estimator = _PairCorrelationEstimator(survey.domain, max_distance)
     simulated = _run_simulations(case, recording, estimator, simulations, team, report_progress)
@@ -290,7 +307,7 @@ def compare_frame(
         survey=Frame(given),
         example=Frame(DistributedFrame(example, given.domain, given.R_s, provenance=Provenance(_unit_of(given)))),
         case=case,
-        caveats=team.on_root(lambda: _caveats(recording, envelope.p_value), is_long=True),
+        caveats=team.on_root(lambda: _caveats(recording, envelope.p_value, case), is_long=True),
     )
 
 
@@ -298,15 +315,18 @@ def _unit_of(frame: DistributedFrame) -> str | None:
     return frame.provenance.unit if frame.provenance else None
 
 
-def _caveats(survey: Survey, p_value: float) -> tuple[str, ...]:
+def _caveats(survey: Survey, p_value: float, case: Case) -> tuple[str, ...]:
     caveats = list(about_the_recording(survey))
     if p_value > SIGNIFICANCE_LEVEL:
         return (*caveats, _FITTED_CASE_CAVEAT)
-    trend_p_value = arrangement_of(survey).trend_p_value if survey.frame.domain.has_edge else None
+    # Walls give a case a trend of its own.
+    may_blame_trend = survey.frame.domain.has_edge and not case.domain.geometry.has_walls
+    trend_p_value = arrangement_of(survey).trend_p_value if may_blame_trend else None
     if trend_p_value is not None and trend_p_value <= TREND_LEVEL:
         caveats.append(
-            "The survey's density has a trend, which no case has, so that alone may be why this one is rejected. "
-            "Save the rows from a part in which the density is even, and compare them with that part as the region."
+            "The survey's density has a trend, which no periodic case has, so that alone may be why this one is "
+            "rejected. Save the rows from a part in which the density is even, and compare them with that part as the "
+            "region."
         )
     return tuple(caveats)
 
@@ -326,7 +346,7 @@ def _run_simulations(
         index = round_start + team.rank
         with team.together():
             if index < count:
-                time, positions = simulate_survey(case, index, survey.frame)
+                time, positions = simulate_survey(case, index, survey)
                 positions = survey.recorded_alike(positions)
                 correlations[index] = estimator.estimate(positions)
                 if index == 0:

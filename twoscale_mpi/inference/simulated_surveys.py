@@ -1,18 +1,20 @@
 """Simulates what a survey would have found if a case were true, which gives `compare` its null distribution.
 
 The case runs from a uniform start at the survey's density, in a periodic box that holds the survey's region with a
-margin. The simulated survey is the set of organisms that lie within the region at the end.
+margin. The simulated survey is the set of organisms that lie within the region at the end. A case with walls runs in
+its own arena instead, and the region is cut from that at its true place.
 """
 
-import math
 import secrets
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from twoscale_mpi.case.loading import load_case
+from twoscale_mpi.analysis.point_patterns.survey import Survey
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.stopping import StopRequest
@@ -27,6 +29,8 @@ CORRELATION_RANGE_IN_R_L = 3.0
 # With fewer neighbours than this within R_l, the case and the survey are probably in different units.
 _MIN_MEAN_NEIGHBOURS = 0.1
 _TRIAL_PLACEMENTS = 64
+_SAMPLES_OF_REGION = 20_000
+_MAX_SHARE_OUTSIDE_ARENA = 1e-3
 
 
 class SimulatedSurvey(NamedTuple):
@@ -34,18 +38,22 @@ class SimulatedSurvey(NamedTuple):
     positions: Floats
 
 
-def adapt_case_to_survey(case: Case, survey: DistributedFrame, team: Team) -> Case:
-    """Returns the case with the survey's density, a box that holds its region, and a seed. This is collective."""
+def adapt_case_to_survey(case: Case, recording: Survey, team: Team) -> Case:
+    """Returns the case with the survey's density, a domain that holds its region, and a seed. This is collective."""
+    survey = recording.frame
     density = survey.particle_count / survey.domain.volume
     _check_units(case, survey, density)
     if case.initial.kind != "uniform":
         team.log.warning("the simulations start from a uniform state, and not from the case's [initial]")
-    margin = CORRELATION_RANGE_IN_R_L * case.model.R_l / 2
-    box = survey.domain.periodic_embedding(margin)
-    overrides: dict[str, Any] = {
-        "domain.dim": box.dim,
-        "domain.L": list(box.sides),
-        "domain.N": round(density * math.prod(box.sides)),
+    domain = case.domain.geometry
+    overrides: dict[str, Any] = {}
+    if domain.has_walls:
+        _check_arena_holds(domain, recording.region)
+    else:
+        domain = survey.domain.periodic_embedding(margin=CORRELATION_RANGE_IN_R_L * case.model.R_l / 2)
+        overrides = {"domain.dim": domain.dim, "domain.L": list(domain.sides)}
+    overrides |= {
+        "domain.N": round(density * domain.volume),
         "initial.kind": "uniform",
         "output.times": [],
         "output.observe_every": None,
@@ -64,6 +72,19 @@ def adapt_case_to_survey(case: Case, survey: DistributedFrame, team: Team) -> Ca
     return case
 
 
+def _check_arena_holds(arena: Domain, region: Domain) -> None:
+    share_outside = 1.0
+    if region.has_edge and region.dim == arena.dim:
+        samples = region.sample_uniform(_SAMPLES_OF_REGION, np.random.default_rng(0))
+        share_outside = float(np.mean(~arena.contains(arena.own_coordinates(samples, region.crs))))
+    if share_outside > _MAX_SHARE_OUTSIDE_ARENA:
+        raise InputError(
+            f"the survey is in {region}, which does not lie within the case's arena, {arena}. If all the arena was "
+            "surveyed, leave out --region and --box (in Python, give the positions without region=). Otherwise give "
+            "the part that was, in the arena's coordinates."
+        )
+
+
 def _check_units(case: Case, survey: DistributedFrame, density: float) -> None:
     model = case.model
     extent = max(survey.domain.sides)
@@ -76,8 +97,11 @@ def _check_units(case: Case, survey: DistributedFrame, density: float) -> None:
         )
 
 
-def simulate_survey(case: Case, index: int, survey: DistributedFrame) -> SimulatedSurvey:
-    """Runs an adapted case on this rank alone, and surveys its last state. The seed and `index` fix the result."""
+def simulate_survey(case: Case, index: int, recording: Survey) -> SimulatedSurvey:
+    """Runs an adapted case on this rank alone, and surveys its last state. The seed and `index` fix the result.
+
+    The positions are in the coordinates of the recording's aligned frame.
+    """
     assert case.seed is not None
     random = np.random.default_rng([case.seed, index])
     single_rank = Team()
@@ -86,18 +110,26 @@ def simulate_survey(case: Case, index: int, survey: DistributedFrame) -> Simulat
     loop.run(None, StopRequest())
     state = loop.solver.snapshot().columns[case.kind.column].rows()
     loop.close()
-    box = np.array(case.domain.box)
-    positions = state if case.kind.is_discrete else _sample_from_density(state, box, int(case.population), random)
-    if survey.domain.has_edge:
-        positions = _cut_out_region(positions, box, survey, random)
+    domain = case.domain.geometry
+    survey = recording.frame
+    positions = state if case.kind.is_discrete else _sample_from_density(state, domain, round(case.population), random)
+    if domain.has_walls:
+        positions = recording.alignment.apply(recording.region.own_coordinates(positions, domain.crs))
+        positions = positions[survey.domain.contains(positions)]
+    elif survey.domain.has_edge:
+        positions = _cut_out_region(positions, np.array(domain.sides), survey, random)
     return SimulatedSurvey(loop.time, positions)
 
 
-def _sample_from_density(density: Floats, box: Floats, count: int, random: np.random.Generator) -> Floats:
+def _sample_from_density(density: Floats, domain: Domain, count: int, random: np.random.Generator) -> Floats:
     """Returns independent positions: each is in a cell chosen in proportion to its density, and uniform within it."""
-    flat_cells = random.choice(density.size, count, p=density.ravel() / density.sum())
-    cells = np.transpose(np.unravel_index(flat_cells, density.shape))
-    return (cells + random.random((count, len(box)))) * box / density.shape
+    positions: Floats = np.empty((0, domain.dim))
+    while missing := count - len(positions):  # A part of a cell may lie beyond a wall.
+        flat_cells = random.choice(density.size, missing, p=density.ravel() / density.sum())
+        cells = np.transpose(np.unravel_index(flat_cells, density.shape))
+        drawn = (cells + random.random((missing, domain.dim))) * domain.sides / density.shape + domain.origin
+        positions = np.concatenate([positions, drawn[domain.contains(drawn)]])
+    return positions
 
 
 def _cut_out_region(positions: Floats, box: Floats, survey: DistributedFrame, random: np.random.Generator) -> Floats:

@@ -45,7 +45,7 @@ class CountTerms(NamedTuple):
     g_min: float
 
 
-CountsKernel = Callable[[CountTerms, Counts, Counts, Floats, int], None]
+CountsKernel = Callable[[CountTerms, Any, Any, Floats, int], None]
 
 
 class Response:
@@ -186,8 +186,7 @@ def _built_in_loop(name: str) -> Callable[[Floats, Floats], None]:
 
 
 @formula
-def drive_of_counts(terms: CountTerms, n_short: Any, n_long: Any) -> Any:
-    """Returns the drive for two counts, or for two arrays of them."""
+def _drive_of_counts(terms: CountTerms, n_short: int, n_long: int) -> Any:
     # AVX2 converts vectors of int32 to floats, but not vectors of int64.
     short_count = np.int32(n_short - terms.excluded_self)
     long_count = np.int32(n_long - terms.excluded_self)
@@ -206,7 +205,7 @@ def _built_in_of_counts(name: str) -> CountsKernel:
             short_counts = n_short[start:stop]
             long_counts = n_long[start:stop]
             for i in range(len(block)):
-                block[i] = drive_of_counts(terms, short_counts[i], long_counts[i])
+                block[i] = _drive_of_counts(terms, short_counts[i], long_counts[i])
             for i in range(len(block)):
                 block[i] = response(block[i]) * (1.0 - terms.g_min) + terms.g_min
 

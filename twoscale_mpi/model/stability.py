@@ -4,9 +4,9 @@ A small wave of wavenumber k on the uniform density rho0 grows as exp(lambda t),
 
     lambda(k) = -D0 k^2 M(k),    M(k) = g + rho0 (dg/drho_s G_s(k) + dg/drho_l G_l(k)).
 
-G_s and G_l are the Fourier transforms of the two neighbourhoods, and g and its derivatives are taken at the uniform
-state. M is called the effective mobility here: a wave grows where it is negative. A *band* is a range of k in which
-waves grow. The instability is of type B if a band starts at k = 0, and otherwise of type A.
+G_s and G_l are the Fourier transforms of the kernel at the two radii, and g and its derivatives are taken at the
+uniform state. M is called the effective mobility here: a wave grows where it is negative. A *band* is a range of k in
+which waves grow. The instability is of type B if a band starts at k = 0, and otherwise of type A.
 
 The source is Martínez-García, Murgui, Hernández-García and López, PLoS ONE 10(7): e0132261 (2015), which gives the
 relation for its tanh response.
@@ -22,7 +22,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twoscale_mpi.model.neighbourhood import ball_transform
+from twoscale_mpi.model.kernels import TOP_HAT, Kernel
 from twoscale_mpi.model.response import Response
 from twoscale_mpi.numerics.arrays import Floats
 
@@ -36,16 +36,6 @@ _SAMPLES_NEAR_ZERO = np.geomspace(1e-4, 0.8, 24)
 _REFINEMENT_STEPS = 45
 # The envelopes of the transforms fall, so M is least within their first few periods. A quick scan covers only those.
 _QUICK_SCAN_K_R = np.linspace(0, 15, 150)
-
-
-class _Envelope(NamedTuple):
-    """A bound on a neighbourhood's transform: |G(k)| <= amplitude / (kR)^exponent."""
-
-    amplitude: float
-    exponent: float
-
-
-_ENVELOPE_BY_DIM = {1: _Envelope(1.0, 1.0), 2: _Envelope(1.66, 1.5)}
 
 
 class _Feedback(NamedTuple):
@@ -76,7 +66,7 @@ class LinearTheory:
 
     A small wave of wavenumber k on the uniform density rho0 grows at the rate
     lambda(k) = -D0 k^2 [g + rho0 (dg/drho_s G_s(k) + dg/drho_l G_l(k))], where G_s and G_l are the Fourier transforms
-    of the two neighbourhoods. Wavenumbers are in radians per unit of length, and rates per unit of time.
+    of the kernel at the two radii. Wavenumbers are in radians per unit of length, and rates per unit of time.
 
     Example:
         >>> theory = ts.linear_theory(ts.load_case("spots"))
@@ -93,6 +83,7 @@ class LinearTheory:
     density: float
     dim: int
     response: Response
+    kernel: Kernel = TOP_HAT
 
     @property
     def drive(self) -> float | None:
@@ -122,8 +113,8 @@ class LinearTheory:
 
     def effective_mobility(self, k: ArrayLike) -> Floats:
         """Returns M(k) in lambda(k) = -D0 k^2 M(k). A wave grows where it is negative."""
-        G_s = ball_transform(k, self.R_s, self.dim)
-        G_l = ball_transform(k, self.R_l, self.dim)
+        G_s = self.kernel.transform(k, self.R_s, self.dim)
+        G_l = self.kernel.transform(k, self.R_l, self.dim)
         feedback = self._feedback
         return self.mobility + feedback.gain * (feedback.long * G_l - feedback.short * G_s)
 
@@ -236,7 +227,7 @@ class LinearTheory:
     @cached_property
     def _k_stable_beyond(self) -> float:
         """A wavenumber beyond which no wave grows, because the envelope of the feedback in M has fallen below g."""
-        amplitude, exponent = _ENVELOPE_BY_DIM[self.dim]
+        amplitude, exponent = self.kernel.envelope(self.dim)
         feedback = self._feedback
         short_term = abs(feedback.short) / self.R_s**exponent
         long_term = abs(feedback.long) / self.R_l**exponent

@@ -1,4 +1,4 @@
-"""Aliases for the common array types, and the array sizes for which an FFT is fast."""
+"""Aliases for the common array types, ranges of indices, and the array sizes for which an FFT is fast."""
 
 from typing import Any
 
@@ -13,6 +13,13 @@ Indices = NDArray[np.uint32]  # These are unsigned, so that a kernel need not ch
 
 _MAX_FACTORS_OF_3 = 3
 _MAX_FACTORS_OF_5 = 6
+
+
+def expand_ranges(starts: Ids, stops: Ids) -> tuple[Ids, Ids]:
+    """Returns, for each integer in each of these ranges, the number of its range and the integer itself."""
+    lengths = np.maximum(stops - starts, 0)
+    ranges = np.repeat(np.arange(len(starts)), lengths)
+    return ranges, np.arange(len(ranges)) - (np.cumsum(lengths) - lengths - starts)[ranges]
 
 
 def fast_fft_size(min_size: int) -> int:

@@ -145,6 +145,16 @@ def pinned(dispatcher: Function) -> Function:
     return cast(Function, call)
 
 
+def pinned_by(variant_of: Callable[..., bool]) -> Callable[[Function], Function]:
+    """Returns `pinned` for a kernel with two sets of types, between which a function of its arguments chooses."""
+
+    def decorate(dispatcher: Function) -> Function:
+        variants = (pinned(dispatcher), pinned(dispatcher))
+        return cast(Function, lambda *arguments: variants[variant_of(*arguments)](*arguments))
+
+    return decorate
+
+
 def _is_dispatcher(function: object) -> bool:
     """Returns False under NUMBA_DISABLE_JIT, where Numba's decorators return the plain Python function."""
     return hasattr(function, "compile")

@@ -1,8 +1,8 @@
 """Explicit SIMD vectors of float32 or int32, for loops that the compiler would not vectorise by itself.
 
 A SIMD (single instruction, multiple data) vector holds several numbers, called its lanes, and its width is their count.
-These are LLVM's portable vector types, so the same code becomes AVX2, AVX-512 or NEON. The operators +, -, *, & and <
-work lane by lane, and a scalar operand is broadcast to every lane. Nothing here checks bounds.
+These are LLVM's portable vector types, so the same code becomes AVX2, AVX-512 or NEON. The operators +, -, *, /, &, >>
+and < work lane by lane, and a scalar operand is broadcast to every lane. Nothing here checks bounds.
 
 A comparison gives a lane mask, which is an int32 vector with -1 (all bits set) for true and 0 for false. A bit mask is
 one integer whose bit n stands for lane n.
@@ -131,6 +131,8 @@ def _overload_operator(python_operator: Any, emit_float: Any, emit_integer: Any,
 _overload_operator(operator.add, ir.IRBuilder.fadd, ir.IRBuilder.add)
 _overload_operator(operator.sub, ir.IRBuilder.fsub, ir.IRBuilder.sub)
 _overload_operator(operator.mul, ir.IRBuilder.fmul, ir.IRBuilder.mul)
+_overload_operator(operator.truediv, ir.IRBuilder.fdiv, None)
+_overload_operator(operator.rshift, None, ir.IRBuilder.ashr)
 _overload_operator(operator.and_, None, ir.IRBuilder.and_)
 _overload_operator(operator.lt, _less_as_lane_mask, _less_as_lane_mask, result_element=types.int32)
 
@@ -194,9 +196,10 @@ def _gather_pairs(builder: Any, table: Any, indices: Any, start: Any) -> Any:
 
 
 def _deinterleave(builder: Any, interleaved: Any) -> list[Any]:
-    """Emits two vectors, with the even and with the odd lanes of an int32 vector."""
-    half_type = ir.VectorType(cgutils.int32_t, _GATHER_WIDTH)
-    selections = [ir.Constant(half_type, list(range(axis, 2 * _GATHER_WIDTH, 2))) for axis in (0, 1)]
+    """Emits two vectors, with the even and with the odd lanes of a vector."""
+    width = interleaved.type.count
+    half_type = ir.VectorType(cgutils.int32_t, width // 2)
+    selections = [ir.Constant(half_type, list(range(axis, width, 2))) for axis in (0, 1)]
     return [builder.shuffle_vector(interleaved, interleaved, selection) for selection in selections]
 
 
@@ -233,6 +236,24 @@ def gather_differences(_: Any, table: Any, first: Any, second: Any, start: Any) 
         return context.make_tuple(builder, signature.return_type, _deinterleave(builder, interleaved))
 
     return types.UniTuple(vector_type, 2)(table, first, second, types.intp), codegen
+
+
+@intrinsic
+def gather_adjacent(_: Any, table: Any, indices: Any) -> Any:
+    """Returns table[indices] and table[indices + 1] as two vectors, with one 64-bit load for each lane."""
+    vector_type = VectorType(table.dtype, indices.width)
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = _data_pointer(context, builder, signature, values, argument=0)
+        entries = ir.Constant(ir.VectorType(ir.IntType(64), indices.width), ir.Undefined)
+        for lane in map(cgutils.int32_t, range(indices.width)):
+            index = builder.zext(builder.extract_element(values[1], lane), cgutils.intp_t)
+            pointer = builder.bitcast(builder.gep(data, [index]), ir.IntType(64).as_pointer())
+            entries = builder.insert_element(entries, builder.load(pointer, align=_ALIGNMENT), lane)
+        interleaved = builder.bitcast(entries, context.get_value_type(VectorType(table.dtype, 2 * indices.width)))
+        return context.make_tuple(builder, signature.return_type, _deinterleave(builder, interleaved))
+
+    return types.UniTuple(vector_type, 2)(table, indices), codegen
 
 
 @intrinsic(prefer_literal=True)

@@ -71,7 +71,7 @@ class MeasuredPicture:
         if self._name == "overview":
             run_panels = [] if self._run is None else ["mobility", "median_mobility"]
             # Ripley's function is the usual summary of a survey, and the clusters' profile is that of a simulation.
-            last_panel = "ripley" if distributed(self._frame).domain.has_edge else "profile"
+            last_panel = "ripley" if distributed(self._frame).domain.is_open else "profile"
             return ["state", *run_panels, "structure", "pairs", last_panel]
         if self._name == "series":
             return _SERIES_PANELS[self._kind]

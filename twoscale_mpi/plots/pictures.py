@@ -62,7 +62,7 @@ def _draw_field(axes: Axes, view: View, field: str, run: Run | None) -> None:
 def _state_picture_size(view: View) -> tuple[float, float]:
     if view.domain.dim == 1:
         aspect_ratio = _ASPECT_RATIO_IN_1D
-    elif view.domain.is_belt:
+    elif view.domain.is_belt and view.domain.is_open:
         aspect_ratio = _MIN_ASPECT_RATIO
     else:
         width, height = view.sides

@@ -50,13 +50,14 @@ class Limits(NamedTuple):
 
 def draw_state(axes: Axes, view: View, field: str = "state", limits: Limits | None = None) -> None:
     """Draws one of `FIELDS`. By default, the limits of its scale are the range of the values in view."""
-    is_whole_belt = view.domain.is_belt and bool((view.sides == view.domain.sides).all())
+    is_whole_belt = view.domain.is_belt and view.domain.is_open and bool((view.sides == view.domain.sides).all())
     if is_whole_belt:
         view = _along_belt(view)
     axes.set(xlabel="x", xlim=(view.low[0], view.low[0] + view.sides[0]), title=f"t = {view.frame.time:g}")
     if view.domain.has_edge:
-        # A survey has no time, and its map coordinates are long numbers that should be shown in full.
-        axes.set_title(f"{view.frame.particle_count:,} points")
+        if view.frame.provenance or view.domain.is_open:  # A survey has no time.
+            axes.set_title(f"{view.frame.particle_count:,} points")
+        # Map coordinates are long numbers that should be shown in full.
         axes.ticklabel_format(style="plain", useOffset=False)
         axes.locator_params(nbins=5)
     if view.domain.dim == 2:
@@ -166,6 +167,9 @@ def _dot_area(dots: Dots) -> float:
 def _draw_outline(axes: Axes, region: PolygonRegion) -> None:
     # One line with gaps between the rings is far quicker than a line for each of many holes.
     pieces = [piece for ring in region.rings for piece in (ring + region.origin, [[math.nan, math.nan]])]
+    if any(region.periodic_axes):  # Only two sides of a channel are walls.
+        is_wall = (region.segments[:, :2] != region.segments[:, 2:])[:, region.periodic_axes.index(True)]
+        pieces = [piece for wall in region.segments[is_wall] for piece in (wall.reshape(2, 2), [[math.nan, math.nan]])]
     x, y = np.concatenate(pieces[:-1]).T
     axes.plot(x, y, color=RED, linewidth=1.2 if len(region.rings) <= _MAX_BOLD_RINGS else 0.2)
     x_margin, y_margin = _OUTLINE_MARGIN * np.array(region.sides if region.is_belt else [max(region.sides)] * 2)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twoscale_mpi.domain.raster import cells_inside
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.state.frame import Frame, distributed
@@ -62,7 +63,7 @@ class View:
         if not self._is_valid_zoom(bounds):
             form = "X0 X1 Y0 Y1" if self.domain.dim == 2 else "X0 X1"
             requirement = f"give the zoom as {form}, with each lower limit below its upper limit."
-            if self.domain.is_periodic:
+            if any(self.domain.periodic_axes):
                 requirement += f" It must be no larger than the box, {list(self.domain.sides)}."
             raise InputError(requirement)
         self.low = bounds[0::2]
@@ -73,7 +74,7 @@ class View:
             return False
         sides = bounds[1::2] - bounds[0::2]
         # A view that is larger than a periodic box would have to show some particles twice.
-        is_too_large = self.domain.is_periodic and (sides > self._box * (1 + _RELATIVE_SIDE_TOLERANCE)).any()
+        is_too_large = ((sides > self._box * (1 + _RELATIVE_SIDE_TOLERANCE)) & self.domain.periodic_axes).any()
         return bool((sides > 0).all()) and not is_too_large
 
     def dots(self, column: str | None) -> Dots | None:
@@ -154,8 +155,11 @@ class View:
         """Returns the cells that touch the view. If they are too many, blocks of them are averaged."""
         grid = self.frame.shapes[field]
         cell_sides = self._box / grid
-        first_cells = np.floor(self.low / cell_sides + _TOLERANCE_IN_CELLS).astype(int)
-        stop_cells = np.ceil((self.low + self.sides) / cell_sides - _TOLERANCE_IN_CELLS).astype(int)
+        low = self.low - self.domain.origin
+        first_cells = np.floor(low / cell_sides + _TOLERANCE_IN_CELLS).astype(int)
+        stop_cells = np.ceil((low + self.sides) / cell_sides - _TOLERANCE_IN_CELLS).astype(int)
+        first_cells = np.where(self.domain.periodic_axes, first_cells, np.clip(first_cells, 0, np.subtract(grid, 1)))
+        stop_cells = np.where(self.domain.periodic_axes, stop_cells, np.minimum(stop_cells, grid))
         cell_counts = np.clip(stop_cells - first_cells, 1, grid)
         max_pixels = _MAX_PIXELS * _REFINEMENT_IN_1D if self.domain.dim == 1 else _MAX_PIXELS
         shape = np.minimum(cell_counts, max_pixels)
@@ -165,6 +169,8 @@ class View:
         rows_per_pixel = np.zeros(shape[0])
         with self.frame.team.together():
             for start, rows in self.frame.chunks(field):
+                if self.domain.has_walls:
+                    rows = np.where(cells_inside(self.domain, grid, start, start + len(rows)), rows, np.nan)
                 if self.domain.dim == 2:
                     rows = _average_along_y(rows, first_cells[1], cell_counts[1], shape[1])
                 row_offsets = (np.arange(start, start + len(rows)) - first_cells[0]) % grid[0]
@@ -173,7 +179,8 @@ class View:
                 np.add.at(sums, pixels, rows[is_in_view])
                 np.add.at(rows_per_pixel, pixels, 1.0)
         means = (self.frame.team.sum(sums).T / self.frame.team.sum(rows_per_pixel)).T
-        return Raster(means, _extent(first_cells * cell_sides, (first_cells + cell_counts) * cell_sides))
+        corner = self.domain.origin + first_cells * cell_sides
+        return Raster(means, _extent(corner, corner + cell_counts * cell_sides))
 
 
 def _average_along_y(rows: Floats, first_cell: int, cell_count: int, pixel_count: int) -> Floats:

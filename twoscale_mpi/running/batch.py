@@ -10,6 +10,7 @@ import contextlib
 import json
 import sys
 import time
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,7 +60,8 @@ def with_inputs(points: Sequence[Point]) -> list[Point]:
         if point.case is None:
             completed_points.append(point)
             continue
-        input_files = (point.case.model.response, point.case.initial.path, point.case.initial.frame)
+        model, initial = point.case.model, point.case.initial
+        input_files = (model.response, model.kernel, initial.path, initial.frame)
         if input_files not in inputs_by_files:
             try:
                 inputs_by_files[input_files] = inputs_of(point.case)
@@ -129,15 +131,19 @@ def _stored_result(point: Point, folder: Path) -> Result:
 def _fingerprint(case: Case, inputs: Inputs) -> Any:
     """Returns all that a result depends on, in the form in which it reads back from JSON.
 
-    Version 1 of the run folder's format recorded neither the particles' integrator nor the other input files.
-    These are left out wherever they have their defaults, so that results in that format still match.
+    Earlier versions of the run folder's format did not record the particles' integrator, the kernel or the other input
+    files. These are left out wherever they have their defaults, so that results in those formats still match.
     """
     settings = settings_of(case)
     if not case.has_jumps:
         del settings["particles.integrator"]
+    if case.model.kernel == "top-hat":
+        del settings["model.kernel"]
     fingerprint: list[Any] = [settings, inputs.response_source]
     if inputs.response_files or inputs.initial_checksum is not None:
         fingerprint += [inputs.response_files, inputs.initial_checksum]
+    if inputs.kernel_samples:
+        fingerprint.append(zlib.crc32(inputs.kernel_samples.encode()))
     return json.loads(json.dumps(fingerprint))
 
 
@@ -224,7 +230,11 @@ def _simulate_or_fail(case: Case, inputs: Inputs, run_folder: Path, group: Team,
 def _refuse_edited_inputs(case: Case, inputs_at_start: Inputs) -> None:
     inputs_now = inputs_of(case)
     if inputs_now != inputs_at_start:
-        key = "initial.path" if inputs_now.initial_checksum != inputs_at_start.initial_checksum else "model.response"
+        key = "model.response"
+        if inputs_now.initial_checksum != inputs_at_start.initial_checksum:
+            key = "initial.path"
+        elif inputs_now.kernel_samples != inputs_at_start.kernel_samples:
+            key = "model.kernel"
         raise InputError(
             f"a file that {key} uses has changed since this job began. Restore the file, or choose another --out."
         )

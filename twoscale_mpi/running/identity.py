@@ -15,6 +15,7 @@ from twoscale_mpi.case.loading import settings_of
 from twoscale_mpi.case.physics import response_code
 from twoscale_mpi.case.schedule import nearest_time_of
 from twoscale_mpi.case.schema import Case, with_section_values
+from twoscale_mpi.case.user_kernel import load_kernel
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.io.inputs.sources import is_run
 from twoscale_mpi.io.inputs.starts import Start, initial_checksum
@@ -44,9 +45,13 @@ class _Assignment(NamedTuple):
 
 
 def inputs_of(case: Case) -> Inputs:
-    """Returns the response's code and the initial file's checksum, as they are on the disk now."""
+    """Returns the response's code, the initial file's checksum and the kernel's samples, as they now are."""
     code = response_code(case)
-    return Inputs(code.source, code.files, initial_checksum(case))
+    return Inputs(code.source, code.files, initial_checksum(case), _kernel_samples(case))
+
+
+def _kernel_samples(case: Case) -> str | None:
+    return " ".join(map(str, load_kernel(case.model.kernel).samples)) or None
 
 
 def header_for(case: Case, stored: Header | None, start: Start | None, with_inputs: bool) -> Header:
@@ -65,7 +70,7 @@ def header_for(case: Case, stored: Header | None, start: Start | None, with_inpu
         code = response_code(case)
         # An array does not say which run made it. Noise that depends on the array cannot repeat that run's noise.
         noise = Noise(key=_derived_key(case, start.checksum), earlier=[])
-        return Header(case, Inputs(code.source, code.files, start.checksum), noise)
+        return Header(case, Inputs(code.source, code.files, start.checksum, _kernel_samples(case)), noise)
     inputs = inputs_of(case) if with_inputs else Inputs()
     return Header(case, inputs, _unused_noise(case))
 
@@ -109,6 +114,8 @@ def check_same_run(case: Case, stored: Header, folder: Path) -> None:
     # The name of a response that was given as a Python function already identifies its code.
     if not is_function_name(case.model.response):
         _check_same_response_code(case, stored.inputs)
+    if _kernel_samples(case) != stored.inputs.kernel_samples:
+        raise InputError(f"cannot resume: model.kernel has another shape than when the run began. {_CURE}")
     # A run that has replaced the one that it started from has nothing left to compare with.
     if starts_from_file and not _is_same_folder(folder_of(Path(case.initial.path or "")), folder):
         with_stored_frame = with_section_values(case, "initial", frame=stored.case.initial.frame)
@@ -133,6 +140,7 @@ def check_same_on_all_ranks(case: Case, team: Team) -> None:
             "output": case.output,
             "continuum.transform": case.continuum.transform,
             "model.response's code": response_code(case),
+            "model.kernel's shape": _kernel_samples(case),
         }
     root_settings = team.broadcast(settings)
     with team.together():
@@ -156,10 +164,12 @@ def _is_same_folder(first: Path, second: Path) -> bool:
 def _check_same_settings(case: Case, stored_case: Case) -> None:
     old_settings = _defining_settings(stored_case)
     new_settings = _defining_settings(case)
-    for key in old_settings | new_settings:
+    for key in ("domain.region", *old_settings, *new_settings):
         takes_stored_value = key in _KEYS_CHOSEN_IF_LEFT_OUT and key not in new_settings
         if takes_stored_value or old_settings.get(key) == new_settings.get(key):
             continue
+        if key == "domain.region":  # An outline is too long to quote.
+            raise InputError(f"cannot resume: domain.region is not the arena that this run began in. {_CURE}")
         difference = f"was {old_settings.get(key, 'left out')} and is now {new_settings.get(key, 'left out')}"
         if key == "population":
             population_key = "domain.N" if case.domain.N else "domain.density"
@@ -210,12 +220,14 @@ def _check_same_response_code(case: Case, stored: Inputs) -> None:
 def _defining_settings(case: Case) -> dict[str, Any]:
     """Returns the settings that decide the result, in a canonical form, so that equivalent cases compare equal."""
     settings = settings_of(case)
-    settings["domain.L"] = list(case.domain.box)
+    if case.domain.region is None:
+        settings["domain.L"] = list(case.domain.box)
+        settings["domain.walls"] = [not is_periodic for is_periodic in case.domain.geometry.periodic_axes]
     settings["population"] = case.population  # This stands for both domain.N and domain.density.
     if case.grid:
         settings["continuum.cells"] = list(case.grid)
     # Files may have moved, so only their names count here. Their contents are compared separately.
-    for key in ("initial.path", "model.response"):
+    for key in ("initial.path", "model.response", "model.kernel"):
         if key in settings:
             settings[key] = Path(settings[key]).name
     # A negative frame number counts from the end of another run, which may have been extended since.

@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 from twoscale_mpi.case import schedule
 from twoscale_mpi.case.changes import with_change
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case, with_section_values
 from twoscale_mpi.case.sections import ModelSection
 from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.io.inputs.starts import Start
 from twoscale_mpi.numerics.clock import Goal, format_time
 from twoscale_mpi.parallel.stopping import StopRequest

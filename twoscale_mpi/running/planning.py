@@ -96,7 +96,7 @@ def _resumed_case(case: Case, stored_case: Case) -> Case:
     # Each job chooses the transform that suits its own ranks.
     resumed = with_section_values(resumed, "continuum", transform=case.continuum.transform)
     # The input files may have moved.
-    resumed = with_section_values(resumed, "model", response=case.model.response)
+    resumed = with_section_values(resumed, "model", response=case.model.response, kernel=case.model.kernel)
     return with_section_values(resumed, "initial", path=case.initial.path)
 
 

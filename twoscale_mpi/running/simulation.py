@@ -10,17 +10,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.sections import ChangedParameters
 from twoscale_mpi.case.stages import stage_boundaries, start_of_stage
+from twoscale_mpi.case.user_kernel import load_kernel
 from twoscale_mpi.errors import InputError, RunError
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.io.inputs.starts import start_from
 from twoscale_mpi.numerics.clock import format_time
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.stopping import StopRequest
 from twoscale_mpi.running.loop import Loop
 from twoscale_mpi.running.requested_times import TimeChecker
+from twoscale_mpi.state.densities import Neighbourhoods
 from twoscale_mpi.state.distributed import DistributedFrame
 from twoscale_mpi.state.frame import Frame
 from twoscale_mpi.state.source import Arrays
@@ -80,6 +82,8 @@ class Simulation:
         if start is not None:
             case, initial_state = start_from(start, case, team)
         self._loop = Loop(case, out, team, resume, overwrite, initial_state)
+        model = self.case.model
+        self._neighbourhoods = Neighbourhoods(load_kernel(model.kernel), (model.R_s, model.R_l))
         self._time_checker = TimeChecker(self._loop)
         if self._loop.writer:
             # A notebook's cell that is run again must be able to take the folder over from its earlier simulation.
@@ -178,7 +182,8 @@ class Simulation:
         columns = {name: np.concatenate(team.gather(column.rows())) for name, column in snapshot.columns.items()}
         source = Arrays(columns, snapshot.time, snapshot.step)
         stage_start = start_of_stage(stage_boundaries(self.case), snapshot.time)
-        return Frame(DistributedFrame(source, self.case.domain.geometry, self.case.model.R_s, stage_start))
+        domain = self.case.domain.geometry
+        return Frame(DistributedFrame(source, domain, self.case.model.R_s, stage_start, None, self._neighbourhoods))
 
     def change(self, **values: float) -> None:
         """Gives parameters new values from the present time on, as a `[[change]]` in the case would.

@@ -16,6 +16,7 @@ from twoscale_mpi.case.physics import load_response, refuse_if_unused
 from twoscale_mpi.case.text import read_toml
 from twoscale_mpi.case.writing import toml_value
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.io.inputs.cases import with_region_read
 from twoscale_mpi.running.batch import Point
 
 _MAX_POINTS = 100_000
@@ -54,7 +55,7 @@ def read_sweep(path: Path, overrides: Settings) -> Sweep:
             raise InputError(f"--set cannot set {key}, because the sweep varies it. Change its values in {path}.")
 
     file_settings = settings_from(tables, str(path), path.parent)
-    base_settings = merged(file_settings, settings_from(overrides, "--set", Path.cwd()))
+    base_settings = with_region_read(merged(file_settings, settings_from(overrides, "--set", Path.cwd())))
     values = [dict(zip(axes, combination, strict=True)) for combination in itertools.product(*axes.values())]
     points = [_make_point(base_settings, point_values, path) for point_values in values]
     if all(point.case is None for point in points):
@@ -151,7 +152,7 @@ def _make_point(base_settings: Settings, point_values: Settings, path: Path) -> 
     name = _folder_name(point_values)
     try:
         settings = merged(base_settings, settings_from(point_values, str(path), path.parent))
-        return Point(name, validate(settings, str(path)))
+        return Point(name, validate(with_region_read(settings), str(path)))
     except InputError as error:
         return Point(name, case=None, problem=str(error))
 

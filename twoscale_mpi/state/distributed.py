@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.parallel.team import Team
-from twoscale_mpi.state.kinds import kind_of
+from twoscale_mpi.state.densities import Neighbourhoods
+from twoscale_mpi.state.kinds import COUNT_COLUMNS, DENSITY_COLUMNS, LOCAL_POSITIONS, kind_of
 from twoscale_mpi.state.source import Source, row_ranges
 
 
@@ -40,16 +41,23 @@ class DistributedFrame:
     """
 
     def __init__(
-        self, source: Source, domain: Domain, R_s: float, stage_start: float = 0.0, provenance: Provenance | None = None
+        self,
+        source: Source,
+        domain: Domain,
+        R_s: float,
+        stage_start: float = 0.0,
+        provenance: Provenance | None = None,
+        neighbourhoods: Neighbourhoods | None = None,
     ) -> None:
         self._source = source
         self.provenance = provenance
+        self._neighbourhoods = neighbourhoods
         self.domain = domain
         self.R_s = R_s
         self.stage_start = stage_start
         self.time = source.time
         self.step = source.step
-        self.shapes = source.shapes
+        self.shapes = {name: shape for name, shape in source.shapes.items() if name != LOCAL_POSITIONS}
         self.kind = kind_of(self.shapes)
         self.team = Team()
         self.row_edges = [0, self.shapes[self.kind.column][0]]
@@ -86,7 +94,15 @@ class DistributedFrame:
 
     def read(self, column: str, start: int, stop: int) -> NDArray[Any]:
         """Returns any rows of a column, whichever rank owns them."""
-        return self._source.read(column, start, stop)
+        if column not in DENSITY_COLUMNS or column in self.shapes:
+            return self._source.read(column, start, stop)
+        assert self._neighbourhoods is not None
+        which_radius = DENSITY_COLUMNS.index(column)
+        if self.grid:
+            return self._neighbourhoods.convolved(self.read_whole("density"), self.domain, which_radius)[start:stop]
+        kernel, radii = self._neighbourhoods
+        counts = self._source.read(COUNT_COLUMNS[which_radius], start, stop)
+        return counts / kernel.volume(radii[which_radius], self.domain.dim)
 
     def read_whole(self, column: str) -> NDArray[Any]:
         return self.read(column, 0, self._shape_of(column)[0])
@@ -95,10 +111,14 @@ class DistributedFrame:
         """Yields this rank's rows in chunks, each with the index of its first row. All columns are cut alike."""
         chunk_shape = self.kind.chunk_shape(self._shape_of(column))
         rank = self.team.rank
+        # A convolution takes the whole density, so it is made only once.
+        whole = self.read_whole(column) if self.grid and column in DENSITY_COLUMNS else None
         for start, stop in row_ranges(chunk_shape, self.row_edges[rank], self.row_edges[rank + 1]):
-            yield start, self.read(column, start, stop)
+            yield start, self.read(column, start, stop) if whole is None else whole[start:stop]
 
     def _shape_of(self, column: str) -> tuple[int, ...]:
+        if column in DENSITY_COLUMNS and self._neighbourhoods:
+            return self.shapes["mobility"]
         if column not in self.shapes:
             raise AttributeError(f"this frame has no {column}; it has {', '.join(self.shapes)}")
         return self.shapes[column]

@@ -20,7 +20,7 @@ class Frame:
     Attributes:
         time: The time of this state.
         step: The number of steps, or of jumps, that led to it.
-        box: The sides of its periodic box, or of its region's bounds.
+        box: The sides of its periodic box, or of its region's or arena's bounds.
 
     Example:
         >>> frame = ts.Simulation("spots").frame()
@@ -71,8 +71,21 @@ class Frame:
         return self._distributed.read_whole("n_long")
 
     @cached_property
+    def rho_s(self) -> NDArray[np.float64]:
+        """The density that each particle or cell senses within R_s, through the model's kernel."""
+        return self._distributed.read_whole("rho_s")
+
+    @cached_property
+    def rho_l(self) -> NDArray[np.float64]:
+        """The density that each particle or cell senses within R_l, through the model's kernel."""
+        return self._distributed.read_whole("rho_l")
+
+    @cached_property
     def density(self) -> NDArray[np.float64]:
-        """The density at the cells' centres, of shape (nx, ny) or (nx,), in organisms per unit of area or length."""
+        """The density at the cells' centres, of shape (nx, ny) or (nx,), in organisms per unit of area or length.
+
+        In an arena the cells cover its bounding box, and those outside the walls have a density and a mobility of 0.
+        """
         return self._distributed.read_whole("density")
 
     @cached_property

@@ -19,6 +19,12 @@ from twoscale_mpi.numerics.arrays import Floats
 Chunks = Iterable[tuple[int, NDArray[Any]]]
 Shape = tuple[int, ...]
 
+COUNT_COLUMNS = ("n_short", "n_long")
+# These columns hold the densities within R_s and R_l. Only particles with a smooth kernel store them.
+DENSITY_COLUMNS = ("rho_s", "rho_l")
+# In an arena whose origin is not 0, this column holds the positions from that origin, as the solvers have them.
+LOCAL_POSITIONS = "local_positions"
+
 # Chunks of particles are sized as if every column had this many values in a row. No column has more.
 _NOMINAL_VALUES_PER_PARTICLE = 4
 

@@ -11,6 +11,7 @@ from twoscale_mpi.case.choices import with_choices_guessed
 from twoscale_mpi.case.loading import settings_of, validate
 from twoscale_mpi.case.schema import Case, with_file_read
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.model.kernels import Kernel
 from twoscale_mpi.storage import files
 from twoscale_mpi.storage.layout import Layout
 from twoscale_mpi.storage.state_file import FORMAT_VERSION
@@ -26,11 +27,13 @@ class Inputs(NamedTuple):
         response_source: The source code of a user's response g. It is only compared, and never executed.
         response_files: The text or checksum of each other file that this code imports or reads, by name.
         initial_checksum: The CRC-32 of the file, frame or array that the run started from.
+        kernel_samples: The samples of a user's kernel, as whole numbers between spaces.
     """
 
     response_source: str | None = None
     response_files: dict[str, str] | None = None
     initial_checksum: int | None = None
+    kernel_samples: str | None = None
 
 
 class Noise(NamedTuple):
@@ -61,6 +64,11 @@ class Header:
             return ()
         first_job = self.jobs[0]
         return first_job.get("started"), first_job.get("id")
+
+    @property
+    def kernel(self) -> Kernel:
+        """The run's kernel. A user's own is made from its stored samples, so none of its code is executed."""
+        return Kernel(self.case.model.kernel, tuple(map(int, (self.inputs.kernel_samples or "").split())))
 
     def to_json(self) -> str:
         content = {

@@ -19,9 +19,9 @@ import h5py
 import numpy as np
 
 from twoscale_mpi import __version__
-from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.schema import Case, value_columns
 from twoscale_mpi.case.writing import to_toml
-from twoscale_mpi.state.kinds import DENSITY, PARTICLES
+from twoscale_mpi.state.kinds import COUNT_COLUMNS, DENSITY, PARTICLES
 from twoscale_mpi.state.source import row_ranges
 from twoscale_mpi.storage import files, hdf5
 from twoscale_mpi.storage.header import Header
@@ -150,8 +150,9 @@ def _create_element(file: h5py.File, path: str) -> h5py.Group:
 def _add_fields(file: h5py.File, case: Case, frame_count: int, add_series: _AddSeries) -> None:
     for column in DENSITY.values:
         add_series(f"fields/{column}", _Series(column, "f8", case.grid, (frame_count, *case.grid)))
-    for axis, side, cell_count in zip("xy", case.domain.box, case.grid, strict=False):
-        cell_centres = (np.arange(cell_count) + 0.5) * (side / cell_count)
+    domain = case.domain.geometry
+    for axis, start, side, cell_count in zip("xy", domain.origin, domain.sides, case.grid, strict=False):
+        cell_centres = start + (np.arange(cell_count) + 0.5) * (side / cell_count)
         file[f"fields/{axis}"] = cell_centres
 
 
@@ -165,7 +166,8 @@ def _add_h5md_metadata(file: h5py.File) -> None:
 def _add_box(file: h5py.File, case: Case, frame_count: int) -> None:
     """Adds the box, with its longest side repeated along the padded axes, which are not periodic."""
     padded_axes = _PADDED_DIM - case.domain.dim
-    boundary = np.array(["periodic"] * case.domain.dim + ["none"] * padded_axes, "S8")
+    periodic_axes = [*case.domain.geometry.periodic_axes] + [False] * padded_axes
+    boundary = np.array(["periodic" if is_periodic else "none" for is_periodic in periodic_axes], "S8")
     sides = list(case.domain.box) + [max(case.domain.box)] * padded_axes
     particles = file.create_group(_PARTICLE_GROUP)
     particles.create_group("box").attrs.update(dimension=np.int32(_PADDED_DIM), boundary=boundary)
@@ -178,7 +180,8 @@ def _add_particles(case: Case, frame_count: int, add_series: _AddSeries) -> None
     for column, h5md_name, dtype in (("positions", "position", "f8"), ("images", "image", "i4")):
         vectors = _Series(column, dtype, frame_shape=(N, case.domain.dim), index_shape=(frame_count, N, _PADDED_DIM))
         add_series(f"{_PARTICLE_GROUP}/{h5md_name}", vectors)
-    for column, dtype in (("n_short", "i4"), ("n_long", "i4"), ("mobility", "f8")):
+    for column in value_columns(case):
+        dtype = "i4" if column in COUNT_COLUMNS else "f8"
         scalars = _Series(column, dtype, frame_shape=(N,), index_shape=(frame_count, N))
         add_series(f"{_PARTICLE_GROUP}/{column}", scalars)
 

@@ -22,6 +22,7 @@ from twoscale_mpi.case.stages import stage_boundaries, start_of_stage
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.state.densities import Neighbourhoods
 from twoscale_mpi.state.distributed import DistributedFrame
 from twoscale_mpi.state.frame import Frame
 from twoscale_mpi.storage.data_frames import as_data_frame
@@ -58,6 +59,7 @@ class Run(Sequence[Frame]):
         header = Header.parse(self._header_text, self._layout)
         self.case: Case = header.case
         self._run_id = header.run_id
+        self._neighbourhoods = Neighbourhoods(header.kernel, (self.case.model.R_s, self.case.model.R_l))
         self._team = Team()
         timestamps = read_timestamps(self._layout, len(self._layout.frames()))
         self.times: Floats = np.array([timestamp.time for timestamp in timestamps], float)
@@ -81,7 +83,9 @@ class Run(Sequence[Frame]):
         if state.time != self.times[index]:
             raise self._replaced_error()
         stage_start = start_of_stage(self._stage_boundaries, state.time)
-        frame = DistributedFrame(state, self.case.domain.geometry, self.case.model.R_s, stage_start)
+        frame = DistributedFrame(
+            state, self.case.domain.geometry, self.case.model.R_s, stage_start, neighbourhoods=self._neighbourhoods
+        )
         return Frame(frame.shared_among(self._team))
 
     @cached_property

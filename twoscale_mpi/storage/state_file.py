@@ -26,7 +26,7 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.state.source import VALUES_PER_TRANSFER, row_ranges
 from twoscale_mpi.storage import files, hdf5
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Timestamp(NamedTuple):

@@ -32,7 +32,7 @@ def test_a_steps_error_is_its_damped_defect_in_the_trapezoidal_rule(cells, halo)
     new_state = tuple(with_halos[2:])
     ring_buffers = np.empty((2, 3, cells[1] + 2))
     row_sums = np.empty((cells[0], 3))
-    stencil.measure_step(dt, rates, halo, mean_density, old_state, new_state, ring_buffers, row_sums)
+    stencil.measure_step(dt, rates, halo, mean_density, old_state, new_state, ring_buffers, row_sums, None)
 
     w = g * rho + g_next * rho_next
     laplacian = sum(rate * (np.roll(w, 1, axis) + np.roll(w, -1, axis) - 2 * w) for axis, rate in enumerate(rates))

@@ -7,12 +7,14 @@ from scipy.special import expit
 from support import assert_exact_counts, assert_same_frame, brute_counts, final_frame, small_case
 
 import twoscale_mpi as ts
+from twoscale_mpi.domain.periodic import PeriodicBox
 from twoscale_mpi.numerics.noise import WALK, normal_pairs
 from twoscale_mpi.solvers.particles import by_id
 from twoscale_mpi.solvers.particles.brownian import solver
 from twoscale_mpi.solvers.particles.brownian.euler_maruyama import StepParameters, move
 from twoscale_mpi.solvers.particles.common import default_step
 from twoscale_mpi.solvers.particles.neighbours import costs
+from twoscale_mpi.solvers.particles.walls import walls_of
 
 LINE = {
     "domain.dim": 1,
@@ -113,7 +115,9 @@ def test_observables_measured_in_batches_are_those_of_the_whole_state(monkeypatc
 def test_a_tiny_step_below_zero_stays_in_the_box():
     x, y = np.zeros((2, 64))
     images = np.zeros((2, 64), np.int32)
-    parameters = StepParameters(seed=1, variance=1e-60, Lx=1.0, Ly=1.0, dim=2, scratch=np.zeros((2, 16)))
+    parameters = StepParameters(
+        seed=1, variance=1e-60, walls=walls_of(PeriodicBox((1.0, 1.0))), dim=2, scratch=np.zeros((2, 16))
+    )
     move(parameters, 0, np.arange(64), np.ones(64), x, y, *images)
     assert 0 <= x.min() <= x.max() < 1e-20
     assert not images.any()

@@ -10,7 +10,6 @@ are measured from the piece's anchor, which is its first cell.
 """
 
 import numpy as np
-from scipy import ndimage
 
 from twoscale_mpi.analysis.clusters.smoothing import GridLayout, MassGrid, own_cell
 from twoscale_mpi.numerics.arrays import Counts, Floats, Singles
@@ -45,10 +44,8 @@ def measure_pieces(grid: MassGrid, labels: Counts, piece_count: int) -> Floats:
     _add_cells(grid.layout, labels, grid.mass, is_density, pieces)
     for positions in grid.point_arrays:
         _add_particles(grid.layout, labels, positions, pieces)
-    if grid.coverage is not None:
-        # A cell is at the edge if it or one of its eight neighbours is not wholly in the region.
-        is_at_edge = ndimage.minimum_filter(grid.coverage, size=3, mode="nearest") < 1
-        pieces[:, EDGE_CELLS] = np.bincount(labels[is_at_edge], minlength=piece_count + 1)[1:]
+    if grid.coverage is not None and not grid.frame.domain.window.has_walls:  # Nothing lies beyond a wall.
+        pieces[:, EDGE_CELLS] = np.bincount(labels[grid.is_at_edge()], minlength=piece_count + 1)[1:]
     return pieces
 
 

@@ -16,8 +16,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
+from twoscale_mpi.analysis.embedding import INSIDE
 from twoscale_mpi.analysis.grids import cell_budget, check_memory, pad_to_2d, split_into_blocks
 from twoscale_mpi.analysis.points import BYTES_PER_PARTICLE, SlabPoints
 from twoscale_mpi.numerics.arrays import Floats, Singles
@@ -86,7 +88,7 @@ class MassGrid:
         self.cell_volume = self.cell_sides.prod()
         self._sigmas_in_cells = pad_to_2d(_SIGMA_IN_SCALES * self.scale / self.cell_sides[: self.dim], 0.0)
         # This is the radius that SciPy gives its filter.
-        halo = int(_TRUNCATION_IN_SIGMAS * self._sigmas_in_cells[0] + 0.5)
+        halo = max(int(_TRUNCATION_IN_SIGMAS * self._sigmas_in_cells[0] + 0.5), 1)
         # The rows of a density stay on the ranks that read them.
         row_edges = None if frame.has_particles else frame.row_edges
         self.slab = RowSlab(frame.team, (nx, ny), halo, row_edges)
@@ -108,8 +110,11 @@ class MassGrid:
         self.coverage: Singles | None = None
         self._surveyed_cells: float = nx * ny
         if frame.domain.has_edge:
-            self.coverage = self._sample_coverage()
-            self._surveyed_cells = float(self.coverage.sum(dtype=float))
+            self._coverage_with_halos = self.slab.new_array(np.float32)
+            self.coverage = self._coverage_with_halos[self.slab.own]
+            self.coverage[...] = self._sample_coverage() if frame.has_particles else self._cells_inside()
+            self.slab.fill_halos(self._coverage_with_halos)
+            self._surveyed_cells = float(self.slab.sum(self.coverage.sum(axis=1, dtype=float, keepdims=True))[0])
         self.mean_mass = self._mean_per_cell(self.mass.sum(axis=1, dtype=float))
         self.total_mass = self.mean_mass * self._surveyed_cells
 
@@ -127,19 +132,27 @@ class MassGrid:
                 start = first_row - self.slab.start
                 self.mass[start : start + len(density)] = density.reshape(len(density), -1) * self.cell_volume
 
+    def _cells_inside(self) -> Floats:
+        return self.frame.read(INSIDE, self.slab.start, self.slab.stop).reshape(self.mass.shape)
+
+    def is_at_edge(self) -> NDArray[np.bool_]:
+        """Returns whether each cell, or one of its eight neighbours, is not wholly in the region."""
+        least_coverage: Singles = ndimage.minimum_filter(self._coverage_with_halos, size=3, mode="wrap")
+        return least_coverage[self.slab.own] < 1
+
     def _sample_coverage(self) -> Singles:
-        """Returns the share of a lattice of samples in each cell that is in the window. A survey is on one rank."""
+        """Returns the share of a lattice of samples in each cell that is in the window."""
         window = self.frame.domain.window
-        samples_per_side = _coverage_samples_per_side(self.mass.size)
+        samples_per_side = _coverage_samples_per_side(math.prod(self.slab.shape))
         samples_per_cell = samples_per_side**self.dim
         coverage = np.zeros_like(self.mass)
         block_count = max(coverage.size // _CELLS_PER_COVERAGE_BLOCK, 1)
         for rows in np.array_split(np.arange(len(coverage)), block_count):
-            cells = np.stack(np.meshgrid(rows, np.arange(coverage.shape[1]), indexing="ij"), axis=-1)
+            cells = np.stack(np.meshgrid(self.slab.start + rows, np.arange(coverage.shape[1]), indexing="ij"), axis=-1)
             for sample in np.ndindex(pad_to_2d([samples_per_side] * self.dim, 1)):
                 offset_in_cell = np.add(sample, 0.5) / samples_per_side
                 positions = ((cells + offset_in_cell) * self.cell_sides).reshape(-1, 2)[:, : self.dim]
-                coverage[rows] += window.contains(positions).reshape(len(rows), -1) / samples_per_cell
+                coverage[rows] += window.contains(positions).reshape(cells.shape[:2]) / samples_per_cell
         # A cell that holds a point was surveyed, even if all its samples missed the window.
         return np.where(self.mass > 0, np.maximum(coverage, 1 / samples_per_cell), coverage)
 
@@ -150,10 +163,11 @@ class MassGrid:
     @cached_property
     def smoothed(self) -> Singles:
         """The smoothed mass in this rank's rows. What lies outside a surveyed region is given the mean density."""
+        mass = self._mass_with_halos
+        self.slab.fill_halos(mass)
         if self.coverage is not None:
-            return self._gaussian_filter(self.mass + np.float32(self.mean_mass) * (1 - self.coverage))
-        self.slab.fill_halos(self._mass_with_halos)
-        return self._gaussian_filter(self._mass_with_halos)[self.slab.own]
+            mass = mass + np.float32(self.mean_mass) * (1 - self._coverage_with_halos)
+        return self._gaussian_filter(mass)[self.slab.own]
 
     def _gaussian_filter(self, values: Singles) -> Singles:
         filtered: Singles = ndimage.gaussian_filter(

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.analysis.embedding import INSIDE, embed_in_periodic_box
 from twoscale_mpi.analysis.grids import (
     VALUES_PER_TRANSFORM,
     check_memory,
@@ -38,6 +39,7 @@ from twoscale_mpi.state.source import Arrays
 
 _DEFAULT_R_MAX_IN_R_S = 6
 _MAX_BINS = 10_000
+_ROUND_OFF = 1e-9
 _MAX_PAIRS = 3e8  # Counting this many takes some seconds. Beyond it, the centres are sampled.
 _BYTES_PER_CELL = 24  # This allows for the density's transform, and for its copies during a transpose.
 
@@ -101,7 +103,9 @@ def measure_pair_correlation(
         raise InputError(f"bins must be from 1 to {_MAX_BINS:,}.")
     bin_edges = np.linspace(0, r_max, bins + 1)
     r = (bin_edges[1:] + bin_edges[:-1]) / 2
-    if frame.domain.is_belt:  # A table of overlaps is too coarse for a belt that lies at an angle to the axes.
+    if (
+        frame.domain.is_belt and frame.has_particles
+    ):  # A table of overlaps is too coarse for a belt that lies at an angle to the axes.
         alignment, domain = align(frame.positions, frame.domain)
         frame = DistributedFrame(Arrays({"positions": alignment.apply(frame.positions)}), domain, frame.R_s)
     if intensity is not None:
@@ -126,21 +130,24 @@ def _g_and_share_of_particles(frame: DistributedFrame, bin_edges: Floats) -> tup
 
 
 def _g_of_density(frame: DistributedFrame, bin_edges: Floats) -> Floats:
+    """In an arena, the autocorrelation of its cells corrects for the edge, as the expected pairs do for particles."""
+    frame = embed_in_periodic_box(frame, min_margin=bin_edges[-1])
     team = frame.team
     nx, ny = pad_to_2d(frame.shapes["density"], 1)
     check_memory(_BYTES_PER_CELL * nx * ny, team)
     dx, dy = np.divide(pad_to_2d(frame.domain.sides, 1.0), (nx, ny))
     x_offsets = _offsets_in_cells(bin_edges[-1] / dx, nx)
     y_offsets = _offsets_in_cells(bin_edges[-1] / dy, ny)
-    autocorrelation = _autocorrelation(frame, x_offsets, y_offsets)
+    autocorrelation = _autocorrelation(frame, "density", x_offsets, y_offsets)
+    overlaps = _autocorrelation(frame, INSIDE, x_offsets, y_offsets) if INSIDE in frame.shapes else None
 
     start, stop = team.block(len(x_offsets))
     distances = np.sqrt(np.square(x_offsets[start:stop, None] * dx) + np.square(y_offsets * dy))
     own_sums, _ = np.histogram(distances, bin_edges, weights=autocorrelation)
-    own_counts, _ = np.histogram(distances, bin_edges)
+    own_counts, _ = np.histogram(distances, bin_edges, weights=overlaps)
     sums, counts = team.sum([own_sums, own_counts])
     # A bin that no offset of the grid falls in is interpolated.
-    has_offsets = counts > 0
+    has_offsets = counts > _ROUND_OFF * counts.max()
     return np.interp(np.arange(len(sums)), np.flatnonzero(has_offsets), sums[has_offsets] / counts[has_offsets])
 
 
@@ -150,14 +157,14 @@ def _offsets_in_cells(r_max_in_cells: float, cells: int) -> Ids:
     return np.arange(-max_offset, max_offset + 1)
 
 
-def _autocorrelation(frame: DistributedFrame, x_offsets: Ids, y_offsets: Ids) -> Floats:
+def _autocorrelation(frame: DistributedFrame, column: str, x_offsets: Ids, y_offsets: Ids) -> Floats:
     """Returns the normalised autocorrelation, indexed [x offset, y offset], for this rank's block of the x offsets."""
     team = frame.team
     nx, ny = pad_to_2d(frame.shapes["density"], 1)
     y_mode_count = ny // 2 + 1
     own_row_count = frame.row_edges[team.rank + 1] - frame.row_edges[team.rank]
     with team.together():
-        chunks = (density.reshape(len(density), -1) for _, density in frame.chunks("density"))
+        chunks = (density.reshape(len(density), -1) for _, density in frame.chunks(column))
         spectrum = transform_rows(chunks, own_row_count, y_mode_count)
     # Dividing by the sum over all cells normalises the result. An empty frame must not be divided by 0.
     density_sum = float(team.sum(spectrum[0].real.sum())) or 1.0

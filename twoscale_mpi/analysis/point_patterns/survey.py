@@ -43,6 +43,7 @@ class Survey:
 
     Attributes:
         frame: The aligned survey, without the repeats that were merged.
+        region: Its domain in its own coordinates.
         alignment: The motion from the survey's own coordinates to those of `frame`.
         grid: The grid that the positions were rounded to, in the survey's own coordinates, or None.
         repeated_points: The number of points that lie at the position of an earlier one.
@@ -65,6 +66,7 @@ class Survey:
             positions = positions[first_rows]
             multiplicities = np.ones_like(multiplicities)
 
+        self.region = given.domain
         self.alignment, domain = align(positions, given.domain)
         source = Arrays({"positions": self.alignment.apply(positions)}, given.time, given.step)
         self.frame = DistributedFrame(source, domain, given.R_s, provenance=given.provenance)

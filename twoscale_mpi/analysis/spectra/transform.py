@@ -9,19 +9,21 @@ uniformly random points have a mean F of N W, and a variance of N (1 - |W|^2). S
 
     |F - N W| / sqrt(1 - |W|^2),
 
-which is as flat for random points as |F| is in a periodic box.
+which is as flat for random points as |F| is in a periodic box. A density in an arena is instead given its mean outside
+the walls, so that a uniform one has no power.
 
 An embedded frame is one in a periodic box. A survey is given such a box by `analysis.embedding`, and its region is then
 the box's `window`.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.analysis.embedding import INSIDE
 from twoscale_mpi.analysis.grids import check_memory, distributed_transpose, transform_rows
 from twoscale_mpi.analysis.points import BYTES_PER_PARTICLE, SlabPoints
 from twoscale_mpi.analysis.spectra.modes import Modes
@@ -56,6 +58,8 @@ def measure_shells(modes: Modes, embedded: DistributedFrame, points: Iterable[Sl
         del summands  # This frees their memory for the next block.
 
     population = float(team.sum(population))
+    if INSIDE in embedded.shapes:  # F(0) is that of the filled box.
+        population *= _total(embedded, INSIDE) / math.prod(modes.mesh_shape)
     amplitude, mean_square, mean_square_times_k = team.sum(sums) / np.maximum(modes.counts, 1)
     # An empty frame has no power, and must not be divided by 0.
     squared_population = (population or 1.0) ** 2
@@ -73,6 +77,8 @@ def _transform_half_axis(modes: Modes, embedded: DistributedFrame, points: Itera
     chunks: Iterable[Floats]
     if embedded.has_particles:
         chunks = [assign_to_mesh(points or [SlabPoints(embedded)], modes.mesh_shape, start_row, stop_row)]
+    elif INSIDE in embedded.shapes:
+        chunks = _filled_with_mean(embedded)
     else:
         chunks = (density for _, density in embedded.chunks("density"))
 
@@ -88,6 +94,19 @@ def _transform_half_axis(modes: Modes, embedded: DistributedFrame, points: Itera
     del chunks
     start, stop = team.block(modes.half_axis_length)
     return np.fft.rfft(team.sum(line))[start:stop, None]
+
+
+def _total(embedded: DistributedFrame, column: str) -> float:
+    with embedded.team.together():
+        own_total = sum((float(rows.sum()) for _, rows in embedded.chunks(column)), 0.0)
+    return float(embedded.team.sum(own_total))
+
+
+def _filled_with_mean(embedded: DistributedFrame) -> Iterator[Floats]:
+    """Returns this rank's chunks of an arena's density, with its mean outside the walls. This is collective."""
+    mean = _total(embedded, "density") / _total(embedded, INSIDE)
+    pairs = zip(embedded.chunks("density"), embedded.chunks(INSIDE), strict=True)
+    return (np.where(inside, density, mean) for (_, density), (_, inside) in pairs)
 
 
 def _moduli(modes: Modes, embedded: DistributedFrame, half_numbers: Ids, half_transformed: NDArray[Any]) -> Floats:

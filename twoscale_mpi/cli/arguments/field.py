@@ -4,6 +4,7 @@ from pathlib import Path
 
 from twoscale_mpi.cli.arguments.common import Commands, add_case, add_command, add_data_file_flags, add_json
 from twoscale_mpi.cli.arguments.values import positive_integer, positive_number
+from twoscale_mpi.names import BUILT_IN_KERNELS
 
 
 def add_commands(commands: Commands) -> None:
@@ -21,7 +22,8 @@ def _add_compare(commands: Commands) -> None:
             Tests whether a case (a set of the model's parameters) could have produced a survey (the organisms'
             positions at one time). It simulates the case many times, at the survey's density and up to the case's
             time.end. It then compares the pair correlation function of the survey with those of the simulations, by a
-            global envelope test.
+            global envelope test. A case with walls is simulated in its own arena, and --region is then needed only if
+            the survey covers a part of it.
 
             It prints a p-value and a verdict. "Rejected" means that the survey differs from the simulations at the 5%
             level. "Consistent" means that it does not, although other models may fit too. The case must use the same
@@ -96,7 +98,16 @@ def _add_fit(commands: Commands) -> None:
         help="keep a parameter at a known value instead of estimating it, as in R_s=0.05; may be repeated",
     )
     parser.add_argument(
-        "--out", type=Path, metavar="CASE.toml", help="write the estimates as a case file, for `twoscale run`"
+        "--kernel",
+        metavar="NAME",
+        help=f"how a neighbour's weight falls with its distance: {', '.join(BUILT_IN_KERNELS)}, my_file.py:shape, or "
+        "best; the report then also says which kernel fits best (default: top-hat)",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="CASE.toml",
+        help="write the estimates, and with --walls the arena, as a case file for `twoscale run`",
     )
     add_json(parser)
     parser.add_argument(

@@ -67,7 +67,7 @@ def _add_reproduce(commands: Commands) -> None:
         description="""
             Repeats the simulations of the paper that introduced the model, PLoS ONE 10(7): e0132261 (2015). It writes
             report.html, which shows the paper's Figures 2 to 9 drawn from these runs, and says whether each of its
-            claims holds. Further runs address five questions that the paper leaves open, such as whether the hollow
+            claims holds. Further runs address six questions that the paper leaves open, such as whether the hollow
             spots fill in.
 
             If it stops, the same command continues it. Under mpirun, several runs are made at once.

@@ -18,6 +18,7 @@ with its coefficient. The modules, in the order in which `fit` uses them:
     final_model         Chooses the model to report, from the verdict and from any fixed values.
     sandwich, estimates Give its values, with cluster-robust confidence intervals.
     rivals              Widens those to distant radii that fit about as well.
+    kernels             Finds which kernel fits best.
     staleness           Detects and corrects the bias from frames that are too far apart.
     parameters          Converts between the likelihood's parameters and the model's.
     advice              Words the warnings.

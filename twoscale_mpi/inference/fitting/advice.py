@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from twoscale_mpi.inference.fitting.estimates import Estimates
+from twoscale_mpi.inference.fitting.kernels import CRITICAL_KERNEL_EVIDENCE
 from twoscale_mpi.inference.fitting.result import Parameter
 from twoscale_mpi.inference.fitting.screening import Autocorrelation
 from twoscale_mpi.inference.fitting.steps import Steps
@@ -85,7 +86,7 @@ def verdict_warnings(verdict: Verdict, parameters: dict[str, Parameter]) -> list
     if verdict.is_smooth:
         warnings.append(
             "There is one smooth scale: the effect of a neighbour fades gradually with distance. The fitted values "
-            "are those of the sharp scale that comes closest to it."
+            f"are those of the {steps.kernel.name} kernel that comes closest to it."
         )
     for name, effect in (("b", "close neighbours speed the animals up"), ("c", "a crowded wider area slows them")):
         coefficient = parameters[name]
@@ -136,3 +137,10 @@ def tracking_warnings(steps: Steps) -> list[str]:
             "used only to count neighbours."
         )
     return warnings
+
+
+def kernel_warnings(kernel_name: str, kernel_evidence: Mapping[str, float]) -> list[str]:
+    if kernel_evidence.get(kernel_name, 0.0) <= CRITICAL_KERNEL_EVIDENCE:
+        return []
+    best = next(iter(kernel_evidence))
+    return [f"The kernel {best} fits these tracks better than {kernel_name}. For its values, give --kernel {best}."]

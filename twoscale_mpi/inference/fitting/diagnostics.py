@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from twoscale_mpi.inference.fitting.control import ShiftControl
 from twoscale_mpi.inference.fitting.estimates import Estimates
 from twoscale_mpi.inference.fitting.likelihood import LOG_D0, StepTerms
-from twoscale_mpi.inference.fitting.neighbours import MAX_NEIGHBOUR_COUNT
+from twoscale_mpi.inference.fitting.neighbours import MAX_NEIGHBOUR_COUNT, NeighbourCounts
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats
 
@@ -67,7 +66,7 @@ def compute_diagnostics(
 
 
 def _bin_diffusivity(
-    estimates: Estimates, terms: StepTerms, radius: float, neighbour_counts: NDArray[np.uint16]
+    estimates: Estimates, terms: StepTerms, radius: float, neighbour_counts: NeighbourCounts
 ) -> BinnedDiffusivity:
     likelihood = estimates.likelihood
     steps = likelihood.steps

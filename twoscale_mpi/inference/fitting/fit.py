@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.case.user_kernel import load_kernel
+from twoscale_mpi.domain.arenas import description_of
 from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inference.fitting.advice import (
     fixed_value_warnings,
     frame_rate_warnings,
+    kernel_warnings,
     tracking_warnings,
     verdict_warnings,
 )
 from twoscale_mpi.inference.fitting.diagnostics import compute_diagnostics
 from twoscale_mpi.inference.fitting.estimates import Estimates
 from twoscale_mpi.inference.fitting.final_model import estimate_final_model, is_set_by_user
+from twoscale_mpi.inference.fitting.kernels import compare_kernels
 from twoscale_mpi.inference.fitting.likelihood import NOISE
 from twoscale_mpi.inference.fitting.parameters import (
     best_values,
@@ -33,8 +36,10 @@ from twoscale_mpi.inference.fitting.screening import Autocorrelation, measure_au
 from twoscale_mpi.inference.fitting.staleness import Staleness, correct_for_staleness, measure_staleness
 from twoscale_mpi.inference.fitting.steps import Steps
 from twoscale_mpi.inference.fitting.verdict import FALSE_ALARM_RATE, reach_verdict
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.io.inputs.choice import Choice
 from twoscale_mpi.io.inputs.track_frames import Tracks
+from twoscale_mpi.names import BUILT_IN_KERNELS
 from twoscale_mpi.parallel.launch import team_of, world
 from twoscale_mpi.parallel.team import Team
 
@@ -42,6 +47,8 @@ from twoscale_mpi.parallel.team import Team
 STAGE_COUNT = 5
 # A case needs R_s < R_l, even where the estimates do not have that order.
 _MIN_CASE_RADIUS_RATIO = 1.001
+_BEST_KERNEL = "best"
+_FIRST_KERNEL_TRIED = "parabola"  # It lies between the top-hat and the others, so it is a good start for them all.
 
 
 def fit(
@@ -55,6 +62,7 @@ def fit(
     fix: Mapping[str, float] | None = None,
     crs: Any = None,
     resample: float | None = None,
+    kernel: str | Callable[[float], float] | None = None,
     comm: Any = None,
 ) -> Fit:
     """Estimates D0, a, b, c, R_s and R_l from tracked animals. Under MPI every rank makes the same call.
@@ -76,6 +84,8 @@ def fit(
             and `noise`, which is the standard deviation of the measurement error in one coordinate.
         crs: The coordinate system of the positions, as for `load_frame`.
         resample: For animals that were not recorded at the same times: the interval of the common frames to use.
+        kernel: The kernel to fit, as `model.kernel` takes it; or "best", for the built-in one that fits best. If it is
+            given, the result also compares the kernels. By default the top-hat is fitted, and none is compared.
         comm: An mpi4py communicator; by default all ranks.
 
     Returns:
@@ -90,7 +100,7 @@ def fit(
     """
     team = world() if comm is None else team_of(comm)
     return fit_tracks(
-        tracks, box, region, walls, Choice(columns, where, crs), resample, fix or {}, team, lambda _: None
+        tracks, box, region, walls, Choice(columns, where, crs), resample, fix or {}, kernel, team, lambda _: None
     )
 
 
@@ -102,6 +112,7 @@ def fit_tracks(
     choice: Choice,
     resample: float | None,
     fix: Mapping[str, Any],
+    kernel: str | Callable[[float], float] | None,
     team: Team,
     report_progress: Callable[[float], None],
 ) -> Fit:
@@ -110,6 +121,11 @@ def fit_tracks(
     if walls and region is None:
         raise InputError("walls need the arena's outline. Give --region (in Python, region=).")
 
+    seeks_best = isinstance(kernel, str) and kernel.strip().lower() == _BEST_KERNEL
+    with team.together():
+        kernel_name = _FIRST_KERNEL_TRIED if seeks_best else _checked_kernel_name(kernel or "top-hat")
+        first_kernel = load_kernel(kernel_name)
+
     def read() -> Tracks:
         from twoscale_mpi.io.inputs.tracks import read_tracks  # Only the root needs pandas.
 
@@ -117,16 +133,37 @@ def fit_tracks(
 
     tracks = team.on_root(read, is_long=True)
     stage_numbers = itertools.count(1)
-    return _fit_steps(Steps(tracks, team), fixed, finish_stage=lambda: report_progress(next(stage_numbers)))
+
+    def finish_stage() -> None:
+        report_progress(min(next(stage_numbers), STAGE_COUNT))
+
+    steps = Steps(tracks, team, kernel=first_kernel)
+    result = _fit_steps(steps, fixed, kernel_name, kernel is not None, finish_stage)
+    best_name = next(iter(result.kernel_evidence), kernel_name)
+    if seeks_best and best_name != kernel_name:
+        return _fit_steps(steps.with_kernel(load_kernel(best_name)), fixed, best_name, True, finish_stage)
+    return result
 
 
-def _fit_steps(steps: Steps, fixed: dict[str, float], finish_stage: Callable[[], None]) -> Fit:
+def _checked_kernel_name(kernel: str | Callable[[float], float]) -> str:
+    """Returns a user's choice of kernel as a case holds it."""
+    try:
+        return load_case("spots", {"model.kernel": kernel}).model.kernel
+    except InputError:
+        names = ", ".join((*BUILT_IN_KERNELS, _BEST_KERNEL))
+        raise InputError(f"the kernel {kernel!r} is unknown. Give one of {names}, or my_file.py:shape.") from None
+
+
+def _fit_steps(
+    steps: Steps, fixed: dict[str, float], kernel_name: str, compares_kernels: bool, finish_stage: Callable[[], None]
+) -> Fit:
     search = RadiusGridSearch(steps, fixed_radii=[fixed[name] for name in ("R_s", "R_l") if name in fixed])
     verdict = reach_verdict(steps, search, fixed_likelihood_parameters(fixed, steps), finish_stage)
     model, estimates, variation = estimate_final_model(verdict, fixed)
     search = verdict.search
     gains = verdict.candidates.two_scale_gains
     diagnostics = compute_diagnostics(estimates, variation.factors, search.coarse_radii, gains, verdict.control)
+    kernel_evidence = compare_kernels(estimates.likelihood.steps, model) if compares_kernels and model.scales else {}
     finish_stage()
 
     autocorrelation = measure_autocorrelation(steps.tracks, steps.screened_rows, steps.resolution)
@@ -140,10 +177,13 @@ def _fit_steps(steps: Steps, fixed: dict[str, float], finish_stage: Callable[[],
 
     parameters = reported_parameters(estimates, model.scales, fixed, search, not is_set_by_user(fixed))
     is_noise_unknown = not model.scales and "noise" not in fixed
+    if next(iter(kernel_evidence), None) == "top-hat":  # A sharp edge fits best, so the scale is not called smooth.
+        verdict = verdict._replace(is_smooth=False)
     warnings = [
         *frame_rate_warnings(autocorrelation, staleness.is_significant, corrected is not None, is_noise_unknown),
         *verdict_warnings(verdict, parameters),
         *fixed_value_warnings(fixed, parameters, verdict.scale_count, estimates),
+        *kernel_warnings(steps.kernel.name, kernel_evidence),
         *tracking_warnings(steps),
     ]
     used_count = int(steps.team.sum(estimates.likelihood.step_count))
@@ -172,7 +212,7 @@ def _fit_steps(steps: Steps, fixed: dict[str, float], finish_stage: Callable[[],
         frames_too_far_apart=staleness.is_significant,
         staleness=staleness.value,
         warnings=warnings,
-        case=_fitted_case(best_values(estimates, model.scales, fixed), tracks, steps.density),
+        case=_fitted_case(best_values(estimates, model.scales, fixed), kernel_name, tracks, steps.density),
         diagnostics=diagnostics,
         is_pooled=not estimates.likelihood.steps.is_within_blocks if model.scales else not variation.total,
         log_mobility_variance=variation.total,
@@ -181,6 +221,8 @@ def _fit_steps(steps: Steps, fixed: dict[str, float], finish_stage: Callable[[],
         has_unproven_association=verdict.has_unproven_association,
         contact_distance=steps.contact_distance or None,
         steps_left_out=left_out,
+        kernel=kernel_name,
+        kernel_evidence=kernel_evidence,
     )
 
 
@@ -196,21 +238,26 @@ def _significant_noise(estimates: Estimates, autocorrelation: Autocorrelation) -
 
 
 def _describe_domain(domain: Domain) -> str:
-    if domain.has_walls:
-        return f"{domain}, with walls"
-    if domain.is_open:
-        return f"{domain}, open"
-    return str(domain)
+    return f"{domain}, open" if domain.is_open else str(domain)
 
 
-def _fitted_case(values: dict[str, float], tracks: Tracks, density: float) -> Case:
+def _fitted_case(values: dict[str, float], kernel_name: str, tracks: Tracks, density: float) -> Case:
     """Returns a case with these values. A scale that they lack gets a coefficient of 0 and a plausible radius."""
     sides = tracks.domain.sides
     # Missing radii follow the paper's proportions, in which R_l is twice R_s and a tenth of the box.
     R_s = values["R_s"] if "R_s" in values else values.get("R_l", min(sides) / 10) / 2
     R_l = max(values.get("R_l", 2 * R_s), _MIN_CASE_RADIUS_RATIO * R_s)
-    model = {"b": 0.0, "c": 0.0} | values | {"R_s": R_s, "R_l": R_l}
-    # A periodic box must hold the long-range neighbourhood.
-    domain = {"dim": len(sides), "L": [max(side, 2 * R_l) for side in sides], "density": density}
+    model = {"b": 0.0, "c": 0.0, **values, "R_s": R_s, "R_l": R_l, "kernel": kernel_name}
+    domain = _domain_keys(tracks.domain, R_l) | {"density": density}
     duration = float(np.nanmax(tracks.times) - np.nanmin(tracks.times))
     return load_case({"model": model, "domain": domain, "time": {"end": duration}})
+
+
+def _domain_keys(domain: Domain, R_l: float) -> dict[str, Any]:
+    """Returns the keys of an arena itself, or of a periodic box that holds the domain and the long-range radius."""
+    if domain.has_walls and not any(domain.periodic_axes):
+        return {"region": description_of(domain), "crs": domain.crs}
+    keys: dict[str, Any] = {"dim": domain.dim, "L": [max(side, 2 * R_l) for side in domain.sides]}
+    if domain.has_walls:
+        keys["walls"] = [not is_periodic for is_periodic in domain.periodic_axes]
+    return keys

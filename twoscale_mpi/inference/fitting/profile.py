@@ -4,7 +4,8 @@ The profile loss at some radii is the loss minimised over all other parameters. 
 at which the likelihood-ratio statistic, 2 (profile loss - its minimum) / dispersion, is below a critical value.
 
 A radius is a threshold on distance, so the profile loss has a cusp at the true value and not a parabola. The statistic
-then does not follow the chi-squared distribution, and the critical value is that of threshold regression.
+then does not follow the chi-squared distribution, and the critical value is that of threshold regression. With
+the built-in smooth kernels the loss is smooth, and the usual value holds.
 
 Source: B. E. Hansen, "Sample splitting and threshold estimation", Econometrica 68, 575-603 (2000).
 """
@@ -24,8 +25,8 @@ from twoscale_mpi.numerics.arrays import Floats, Ids
 
 # A fine grid has this many points on each side of its centre, along each radius.
 GRID_HALF_WIDTH = 4
-# This is 7.35, where the chi-squared distribution would give 3.84.
-_CRITICAL_VALUE = -2 * math.log(1 - math.sqrt(0.95))
+_THRESHOLD_CRITICAL_VALUE = -2 * math.log(1 - math.sqrt(0.95))  # This is 7.35.
+_CHI_SQUARED_CRITICAL_VALUE = 3.84
 _CENTRE_TOLERANCE = 0.01
 # The profile loss is rough, so the search also continues from points that are somewhat outside the confidence set.
 _SEARCH_LIMIT_IN_CRITICAL_LOSSES = 1.5
@@ -91,7 +92,10 @@ class FineGrid:
         likelihood = self._likelihood_at(origin)
         optima = {origin: fisher_scoring(likelihood, self._centre.parameters, _CENTRE_TOLERANCE)}
         # The confidence set ends where the loss is this much above its minimum.
-        critical_loss = _CRITICAL_VALUE / 2 * dispersion(likelihood, likelihood.terms(optima[origin].parameters))
+        kernel = self._steps.kernel
+        is_loss_smooth = kernel.is_smooth and not kernel.samples
+        critical_value = _CHI_SQUARED_CRITICAL_VALUE if is_loss_smooth else _THRESHOLD_CRITICAL_VALUE
+        critical_loss = critical_value / 2 * dispersion(likelihood, likelihood.terms(optima[origin].parameters))
         self._explore(optima, critical_loss)
 
         best = min(optima, key=lambda point: optima[point].loss)

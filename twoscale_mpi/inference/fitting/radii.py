@@ -18,6 +18,7 @@ from twoscale_mpi.inference.fitting.profile import GRID_HALF_WIDTH, FineGrid, Pr
 from twoscale_mpi.inference.fitting.scoring import Optimum, fisher_scoring
 from twoscale_mpi.inference.fitting.specification import MIN_RADIUS_RATIO, ModelSpecification, Scale, fit_null_model
 from twoscale_mpi.inference.fitting.steps import MIN_STEPS_CLEAR_OF_EDGE, Steps
+from twoscale_mpi.model.kernels import TOP_HAT
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats, Ids
 
@@ -246,6 +247,7 @@ def _largest_useful_radius(steps: Steps) -> float:
 def _smallest_useful_radius(steps: Steps, max_radius: float) -> float:
     trial_radii = np.geomspace(_MIN_TRIAL_FRACTION * max_radius, _MAX_TRIAL_FRACTION * max_radius, _TRIAL_RADIUS_COUNT)
     # Each count includes the animal itself.
-    steps_with_neighbour = steps.team.sum((steps.neighbour_counts(trial_radii) > 1).sum(axis=1))
+    counts = steps.with_kernel(TOP_HAT).neighbour_counts(trial_radii)
+    steps_with_neighbour = steps.team.sum((counts > 1).sum(axis=1))
     useful_radii = trial_radii[steps_with_neighbour >= _MIN_FRACTION_WITH_NEIGHBOUR * steps.total_count]
     return float(useful_radii[0] if len(useful_radii) else trial_radii[-1])

@@ -68,7 +68,11 @@ class Fit:
             other causes. That is not counted in `scales`.
         contact_distance: The distance that the animals' bodies keep (length), or None if they keep none.
         steps_left_out: The number of steps that were not used, for each reason.
-        case: A `Case` with the best values, settled or not, and with the tracks' density, extent and duration.
+        kernel: The kernel that the parameters are for, as `model.kernel` names it.
+        kernel_evidence: If a kernel was asked for and there is a scale: by how many standard errors each kernel fits
+            worse than the best one, which comes first. More than 1.96 rules a kernel out. Otherwise it is empty.
+        case: A `Case` with the best values, settled or not, and with the tracks' density, extent and duration. If the
+            tracks are from an arena, the case has that arena.
 
     Example:
         >>> result = ts.fit("runs/tracks")
@@ -99,6 +103,8 @@ class Fit:
     has_unproven_association: bool = False
     contact_distance: float | None = None
     steps_left_out: dict[str, int] = field(default_factory=dict)
+    kernel: str = "top-hat"
+    kernel_evidence: dict[str, float] = field(default_factory=dict)
 
     @property
     def linear_theory(self) -> str:
@@ -148,6 +154,8 @@ class Fit:
             "has_unproven_association": self.has_unproven_association,
             "contact_distance": self.contact_distance,
             "steps_left_out": dict(self.steps_left_out),
+            "kernel": self.kernel,
+            "kernel_evidence": dict(self.kernel_evidence),
         }
 
     def __repr__(self) -> str:

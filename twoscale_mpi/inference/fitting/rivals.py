@@ -6,8 +6,8 @@ coarse grid. It is a rival there unless Vuong's test shows that it fits worse.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from twoscale_mpi.inference.fitting.neighbours import NeighbourCounts
 from twoscale_mpi.inference.fitting.profile import ProfileOptimum, ProfilePoint
 from twoscale_mpi.inference.fitting.radii import RadiusGridSearch
 from twoscale_mpi.inference.fitting.sandwich import group_losses, vuong_statistic
@@ -31,7 +31,7 @@ class _Contest:
         self._best_counts = list(steps.neighbour_counts(optimum.radii))
         self._best_losses: dict[float, Floats] = {}  # They are keyed by the radius that must be in view.
 
-    def rival(self, scale_index: int, radius: float, counts: NDArray[np.uint16]) -> ProfilePoint | None:
+    def rival(self, scale_index: int, radius: float, counts: NeighbourCounts) -> ProfilePoint | None:
         """Returns the fit with one radius replaced, unless it is significantly worse. `counts` are for that radius."""
         radii = self._optimum.radii.copy()
         radii[scale_index] = radius

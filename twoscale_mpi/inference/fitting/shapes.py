@@ -20,6 +20,7 @@ from twoscale_mpi.inference.fitting.scoring import fisher_scoring
 from twoscale_mpi.inference.fitting.selection import DECISIVE_EVIDENCE
 from twoscale_mpi.inference.fitting.specification import free_model
 from twoscale_mpi.inference.fitting.steps import Steps
+from twoscale_mpi.model.kernels import TOP_HAT
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats, Singles
 
@@ -45,7 +46,7 @@ class _Layers:
         self._steps = steps
         self._radii = radii
         self.view_radius = max(view_radius, radii[-1])
-        self._counts = steps.neighbour_counts(radii)[:, : steps.count_in_view(self.view_radius)]
+        self._counts = steps.with_kernel(TOP_HAT).neighbour_counts(radii)[:, : steps.count_in_view(self.view_radius)]
 
     def relative_densities(self, radius: float, exponent: float) -> Singles:
         """Returns the smooth scale's density around each step, over the mean density."""
@@ -96,7 +97,12 @@ def compare_with_smooth_scale(
 def evidence_for_sharp_edge(
     steps: Steps, optimum: ProfileOptimum, scale_index: int, fixed: Mapping[int, float]
 ) -> float:
-    """Returns the evidence that one of the optimum's scales fits better than a blurred copy of it."""
+    """Returns the evidence that one of the optimum's scales fits better than a blurred copy of it.
+
+    A smooth kernel has no edge, so it gives no such evidence.
+    """
+    if steps.kernel.is_smooth:
+        return 0.0
     model = free_model(len(optimum.radii), fixed)
     radius = optimum.radii[scale_index]
     layer_radii = np.unique(np.minimum(radius * _BLURRING_RADII, steps.domain.max_radius))

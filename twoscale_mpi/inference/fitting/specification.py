@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from twoscale_mpi.inference.fitting.blocks import WithinBlockLikelihood
 from twoscale_mpi.inference.fitting.likelihood import FIRST_COEFFICIENT, LOG_D0, NOISE, A, QuasiLikelihood
+from twoscale_mpi.inference.fitting.neighbours import NeighbourCounts
 from twoscale_mpi.inference.fitting.scoring import Optimum, fisher_scoring
 from twoscale_mpi.inference.fitting.steps import Steps
 from twoscale_mpi.model.neighbourhood import ball_volume
@@ -61,7 +61,7 @@ class ModelSpecification(NamedTuple):
         return self.likelihood_from_counts(steps, radii, list(steps.neighbour_counts(radii)), step_count)
 
     def likelihood_from_counts(
-        self, steps: Steps, radii: Floats, neighbour_counts: Sequence[NDArray[np.uint16]], step_count: int
+        self, steps: Steps, radii: Floats, neighbour_counts: Sequence[NeighbourCounts], step_count: int
     ) -> QuasiLikelihood:
         """Returns the quasi-likelihood of the first `step_count` steps, given their neighbours within each radius."""
         covariates = np.empty((len(radii), step_count), np.float32)

@@ -46,10 +46,12 @@ def measure_staleness(estimates: Estimates) -> Staleness:
     likelihood = estimates.likelihood
     steps = likelihood.steps
     radii = estimates.radii
-    # An animal always counts as its own neighbour, so it is added back where its step has taken it beyond a radius.
-    step_lengths = np.sqrt(2 * steps.dim * likelihood.squared_displacements)
-    has_left = step_lengths > radii[:, None]
-    next_counts = steps.neighbour_counts(radii, frames_later=1)[:, : likelihood.step_count] + has_left
+    # An animal always counts fully as its own neighbour, so what its step has taken from its weight is added back.
+    relative_lengths = np.sqrt(2 * steps.dim * likelihood.squared_displacements) / radii[:, None]
+    kernel = steps.kernel
+    remaining_weights = np.where(relative_lengths > 1, 0.0, kernel.shape(np.minimum(relative_lengths, 1.0)))
+    lost_counts = (kernel.shape(0.0) - remaining_weights) / kernel.mean(steps.dim)
+    next_counts = steps.neighbour_counts(radii, frames_later=1)[:, : likelihood.step_count] + lost_counts
     volumes = np.array([ball_volume(radius, steps.dim) for radius in radii])
     coefficients = estimates.parameters[FIRST_COEFFICIENT:]
     drive_changes = coefficients @ (next_counts / volumes[:, None] / steps.density - likelihood.covariates)
@@ -67,7 +69,9 @@ def correct_for_staleness(
     steps = estimates.likelihood.steps
     try:
         # The floor doubles with the squared displacements, so that it has the same effect on both fits.
-        double_steps = Steps(steps.tracks, steps.team, lag=2, variance_floor=2 * steps.variance_floor)
+        double_steps = Steps(
+            steps.tracks, steps.team, lag=2, variance_floor=2 * steps.variance_floor, kernel=steps.kernel
+        )
     except InputError:
         return None
     if steps.is_within_blocks:

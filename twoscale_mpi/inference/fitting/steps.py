@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.inference.fitting.contact import find_contact_distance
-from twoscale_mpi.inference.fitting.neighbours import count_neighbours
+from twoscale_mpi.inference.fitting.neighbours import NeighbourCounts, count_neighbours
 from twoscale_mpi.inference.fitting.screening import check_periodic, detect_rounding, find_wrong_links
 from twoscale_mpi.io.inputs.track_frames import Tracks
+from twoscale_mpi.model.kernels import TOP_HAT, Kernel
 from twoscale_mpi.numerics.arrays import Floats, Ids
 from twoscale_mpi.parallel.team import Team
 
@@ -63,6 +64,7 @@ class Steps:
     """The usable steps of some tracks.
 
     These attributes describe the whole recording, and are the same on every rank:
+        kernel: The kernel that weighs the neighbours.
         density: The mean number of animals per unit of area, or of length in 1D.
         mean_diffusivity: The sum of the squared displacements over the sum of the durations.
         resolution: The spacing of the grid that the positions were rounded to, or 0 if there is none.
@@ -93,10 +95,13 @@ class Steps:
             region. The steps are in descending order of it, so those that suit a given radius come first.
     """
 
-    def __init__(self, tracks: Tracks, team: Team, lag: int = 1, variance_floor: float | None = None) -> None:
+    def __init__(
+        self, tracks: Tracks, team: Team, lag: int = 1, variance_floor: float | None = None, kernel: Kernel = TOP_HAT
+    ) -> None:
         """Takes steps that last `lag` frames. By default, the variance floor is chosen from their sizes."""
         self.tracks = tracks
         self.team = team
+        self.kernel = kernel
         self.domain = tracks.domain
         self.dim = tracks.domain.dim
         self.frame_count = int(tracks.frames[-1]) + 1
@@ -208,6 +213,11 @@ class Steps:
         steps.exposures = exposures
         return steps
 
+    def with_kernel(self, kernel: Kernel) -> "Steps":
+        steps = copy.copy(self)
+        steps.kernel = kernel
+        return steps
+
     def is_in_sample(self, max_count: int) -> NDArray[np.bool_]:
         """Returns which steps belong to a sample of about `max_count`, in whole blocks. Ranks do not affect it."""
         # The fractional parts of the multiples of the golden ratio fill [0, 1) evenly, and have no period.
@@ -233,12 +243,12 @@ class Steps:
         """Returns how many of this rank's steps have everything within `radius` in view. They are the first ones."""
         return int(np.searchsorted(-self.visible_radii, -radius, side="right"))
 
-    def neighbour_counts(self, radii: Floats, frames_later: int = 0) -> NDArray[np.uint16]:
+    def neighbour_counts(self, radii: Floats, frames_later: int = 0) -> NeighbourCounts:
         """Returns the number of animals within each radius of each step's start, indexed [radius, step].
 
         They are counted in the step's first frame, where they include the animal itself, or `frames_later` after it.
         """
-        return count_neighbours(self.tracks, self.start_rows, radii, frames_later)
+        return count_neighbours(self.tracks, self.start_rows, radii, frames_later, self.kernel)
 
     def sum_by_group(self, values: Floats) -> Floats:
         """Returns the sums over each group. The last axis of `values` is for the first steps. This is collective."""

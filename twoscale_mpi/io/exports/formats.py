@@ -12,13 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twoscale_mpi.case.schema import value_columns
+from twoscale_mpi.domain.raster import cells_inside
 from twoscale_mpi.io.exports.vtk import in_3d, write_vtk
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.round_robin import map_round_robin, write_in_order
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.state.distributed import DistributedFrame
 from twoscale_mpi.state.frame import distributed
-from twoscale_mpi.state.kinds import DENSITY, PARTICLES
+from twoscale_mpi.state.kinds import COUNT_COLUMNS, DENSITY
 from twoscale_mpi.storage.files import replacing, write_text
 from twoscale_mpi.storage.header import Header
 from twoscale_mpi.storage.index import read_timestamps, write_index
@@ -77,33 +79,36 @@ def _dump_lines(run: Run, chunk: _Chunk) -> bytes:
     ids = np.arange(chunk.start, chunk.stop) + 1  # LAMMPS counts from 1.
     positions = frame.read("positions", chunk.start, chunk.stop)
     images = frame.read("images", chunk.start, chunk.stop)
-    values = [frame.read(name, chunk.start, chunk.stop) for name in PARTICLES.values]
+    values = [frame.read(name, chunk.start, chunk.stop) for name in value_columns(run.case)]
     table = np.column_stack([ids, in_3d(positions), in_3d(images), *values])
     radius = frame.R_s / _DRAWN_RADII_PER_R_S
     # The columns are those that the header names. Every particle has type 1.
-    text = _format_rows(f"%d 1 {radius:.3g} %.17g %.17g %.17g %d %d %d %d %d %.17g\n", table)
+    value_formats = " ".join("%d" if name in COUNT_COLUMNS else "%.17g" for name in value_columns(run.case))
+    text = _format_rows(f"%d 1 {radius:.3g} %.17g %.17g %.17g %d %d %d {value_formats}\n", table)
     if chunk.start == 0:
-        text = _dump_header(frame) + text
+        text = _dump_header(frame, value_columns(run.case)) + text
     return text.encode()
 
 
-def _dump_header(frame: DistributedFrame) -> str:
-    # A dump is always 3D. The box's own axes are periodic ("pp"), and the others are thin and fixed ("ff").
-    extra_axes = 3 - frame.domain.dim
-    boundaries = ["pp"] * frame.domain.dim + ["ff"] * extra_axes
-    bounds = [(0.0, side) for side in frame.domain.sides] + [(-frame.R_s / 2, frame.R_s / 2)] * extra_axes
+def _dump_header(frame: DistributedFrame, value_names: tuple[str, ...]) -> str:
+    # A dump is always 3D. An axis is periodic ("pp") or fixed ("ff"), as the thin extra ones are.
+    domain = frame.domain
+    extra_axes = 3 - domain.dim
+    boundaries = ["pp" if is_periodic else "ff" for is_periodic in domain.periodic_axes] + ["ff"] * extra_axes
+    bounds = [(low, low + side) for low, side in zip(domain.origin.tolist(), domain.sides, strict=True)]
+    bounds += [(-frame.R_s / 2, frame.R_s / 2)] * extra_axes
     bounds_lines = "".join(f"{low!r} {high!r}\n" for low, high in bounds)
     return (
         f"ITEM: TIME\n{frame.time!r}\n"
         f"ITEM: TIMESTEP\n{frame.step}\n"
         f"ITEM: NUMBER OF ATOMS\n{frame.particle_count}\n"
         f"ITEM: BOX BOUNDS {' '.join(boundaries)}\n{bounds_lines}"
-        f"ITEM: ATOMS id type radius x y z ix iy iz {' '.join(PARTICLES.values)}\n"
+        f"ITEM: ATOMS id type radius x y z ix iy iz {' '.join(value_names)}\n"
     )
 
 
 def export_csv(run: Run, frame_numbers: list[int], folder: Path, team: Team) -> Path:
-    """Writes a CSV file for each frame, with a line for each particle or cell."""
+    """Writes a CSV file for each frame, with a line for each particle, or each cell within any walls."""
     csv_folder = folder / "csv"
     # Each rank writes whole frames while there are enough for all. The ranks share each of the remaining frames.
     unshared_count = len(frame_numbers) // team.size * team.size
@@ -118,16 +123,19 @@ def export_csv(run: Run, frame_numbers: list[int], folder: Path, team: Team) -> 
 def _write_csv_frame(run: Run, frame_number: int, folder: Path, team: Team) -> None:
     kind = run.case.kind
     shape = kind.grid(run.case.grid) or (int(run.case.population),)
-    column_names = [*"xy"[: run.case.domain.dim], *kind.values]
-    # The neighbour counts, n_short and n_long, are integers.
-    row_format = ",".join("%d" if name.startswith("n_") else "%r" for name in column_names) + "\r\n"
+    column_names = [*"xy"[: run.case.domain.dim], *value_columns(run.case)]
+    row_format = ",".join("%d" if name in COUNT_COLUMNS else "%r" for name in column_names) + "\r\n"
 
     def encode(chunk: _Chunk) -> bytes:
         frame = distributed(run[chunk.frame_number])
         rows = frame.read(kind.column, chunk.start, chunk.stop)
         positions, _ = next(kind.points([(chunk.start, rows)], shape, frame.domain.sides))
-        values = [frame.read(name, chunk.start, chunk.stop).ravel() for name in kind.values]
-        text = _format_rows(row_format, np.column_stack([positions, *values]))
+        values = [frame.read(name, chunk.start, chunk.stop).ravel() for name in value_columns(run.case)]
+        table = np.column_stack([positions, *values])
+        if kind is DENSITY and frame.domain.has_walls:
+            table[:, : frame.domain.dim] += frame.domain.origin
+            table = table[cells_inside(frame.domain, shape, chunk.start, chunk.stop).ravel()]
+        text = _format_rows(row_format, table)
         if chunk.start == 0:
             text = ",".join(column_names) + "\r\n" + text
         return text.encode()

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twoscale_mpi.state.distributed import DistributedFrame
-from twoscale_mpi.state.kinds import DENSITY, PARTICLES
+from twoscale_mpi.state.kinds import COUNT_COLUMNS, DENSITY, DENSITY_COLUMNS, PARTICLES
 from twoscale_mpi.storage.files import replacing
 
 _VTK_TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64"}
@@ -84,9 +84,9 @@ def _write_array(file: TextIO, array: _DataArray) -> None:
 def _poly_data(frame: DistributedFrame) -> _Dataset:
     count = frame.particle_count
     point_data = []
-    for name in ("images", *PARTICLES.values):
-        dtype = "f8" if name == "mobility" else "i4"
-        point_data.append(_particle_array(frame, name, dtype))
+    for name in ("images", *PARTICLES.values, *DENSITY_COLUMNS):
+        if name in frame.shapes:
+            point_data.append(_particle_array(frame, name, "i4" if name in ("images", *COUNT_COLUMNS) else "f8"))
     # ParaView draws only points that belong to a cell, so one poly-vertex cell lists them all.
     ids = (np.arange(start, min(start + _IDS_PER_CHUNK, count)) for start in range(0, count, _IDS_PER_CHUNK))
     vertices = [
@@ -115,6 +115,7 @@ def _image_data(frame: DistributedFrame) -> _Dataset:
     extra_axes = 3 - len(grid)
     extent = " ".join(f"0 {cells}" for cells in [*grid] + [1] * extra_axes)
     spacing = " ".join(map(repr, spacings + [spacings[-1]] * extra_axes))
+    origin = " ".join(f"{value:.17g}" for value in [*frame.domain.origin] + [0] * extra_axes)
     fields = [
         _DataArray(name, "f8", tuples=math.prod(grid), components=1, chunks=_lines_along_x(frame, name))
         for name in DENSITY.values
@@ -122,7 +123,7 @@ def _image_data(frame: DistributedFrame) -> _Dataset:
     return _Dataset(
         vtk_type="ImageData",
         suffix="vti",
-        attributes=f'WholeExtent="{extent}" Origin="0 0 0" Spacing="{spacing}"',
+        attributes=f'WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}"',
         piece_attributes=f'Extent="{extent}"',
         sections={"CellData": fields},
     )

@@ -9,6 +9,10 @@ COLUMNS = "--columns (in a case, initial.columns; in Python, columns=)"
 WHERE = "--where (in a case, initial.where; in Python, where=)"
 REGION = "--region (in Python, region=)"
 CRS = "--crs (in Python, crs=)"
+CURE_FOR_UNPLACED_ARENA = (
+    "The case's arena has no place on the Earth. Give domain.region as a GIS file, or set domain.crs; or give the "
+    "positions in the arena's own coordinates."
+)
 
 
 class Choice(NamedTuple):

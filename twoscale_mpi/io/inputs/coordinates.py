@@ -17,7 +17,7 @@ from twoscale_mpi.domain.polygon import PolygonRegion
 from twoscale_mpi.domain.region import Region
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.io.inputs import cells, columns
-from twoscale_mpi.io.inputs.choice import CRS, Choice
+from twoscale_mpi.io.inputs.choice import CRS, CURE_FOR_UNPLACED_ARENA, Choice
 from twoscale_mpi.io.inputs.gis import UNDECLARED_GEOJSON
 from twoscale_mpi.io.inputs.selection import Places
 from twoscale_mpi.io.inputs.table import Table
@@ -36,6 +36,7 @@ _SAME_DEGREES = 1e-4
 _MIN_OFFSET_IN_SPANS = 30
 _MAX_SPAN_OF_LIKELY_DEGREES = 0.5
 _MAX_SPAN_OF_POSSIBLE_DEGREES = 3.0
+CURE_BY_CRS = f"If they are, give {DEGREES} as {CRS}. If not, give {_LOCAL}."
 
 
 class Outline(NamedTuple):
@@ -84,11 +85,12 @@ def _repeats_degree_columns(table: Table, positions: Floats) -> bool:
 
 
 def to_plane(
-    positions: Floats, declared_crs: Any, outline: Outline, choice: Choice, origin: str, may_doubt: bool = True
+    positions: Floats, declared_crs: Any, outline: Outline, choice: Choice, origin: str, cure_of_doubt: str | None
 ) -> Plane:
     """Returns the positions and the region in true lengths.
 
-    With `may_doubt`, it raises if coordinates that declare nothing look like degrees, unless the user has named them.
+    If coordinates that declare nothing look like degrees, it raises with `cure_of_doubt`. Without a cure, or if the
+    user has named their columns, they are plain lengths.
     """
     region = outline.region
     if choice.crs == _LOCAL or (region.dim == 1 and not choice.crs):
@@ -99,9 +101,13 @@ def to_plane(
     region_crs = _parse_crs(outline.crs, _THE_REGION)
     if crs is None and region_crs is None:
         is_geojson = UNDECLARED_GEOJSON in (declared_crs, outline.crs)
-        if choice.columns or not may_doubt or not _settle_possible_degrees(positions, is_geojson, origin):
+        doubt = f"{origin}: the positions look like degrees. {cure_of_doubt}"
+        if choice.columns or not cure_of_doubt or not _settle_possible_degrees(positions, is_geojson, doubt):
             return Plane(positions, region)
         crs = _parse_crs(DEGREES, origin)
+
+    if region.has_walls and region_crs is None and crs.is_geographic:
+        raise InputError(f"{origin}: these are longitudes and latitudes. {CURE_FOR_UNPLACED_ARENA}")
 
     # GeoJSON that declares nothing is in degrees by its standard, unless it is plainly in the other's coordinates.
     are_apart = not region.contains(positions).any()
@@ -111,6 +117,13 @@ def to_plane(
     if crs is None and declared_crs and are_apart and _are_in_range_of_degrees(positions):
         crs = _parse_crs(DEGREES, origin)
     return _project(positions, crs or region_crs, shape, region_crs or crs, origin)
+
+
+def onto_map_of(arena: Region, positions: Floats, declared_crs: Any, origin: str) -> Floats:
+    """Returns positions in the coordinates of an arena that has a place on the Earth."""
+    if declared_crs is UNDECLARED_GEOJSON and not arena.contains(positions).any():
+        declared_crs = DEGREES
+    return arena.own_coordinates(positions, _parse_crs(declared_crs, origin))
 
 
 def _parse_crs(given: Any, origin: str) -> Any:
@@ -133,7 +146,7 @@ def _are_in_range_of_degrees(coordinates: Floats) -> bool:
     return bool((np.abs(coordinates) <= (360, 90)).all())
 
 
-def _settle_possible_degrees(positions: Floats, is_geojson: bool, origin: str) -> bool:
+def _settle_possible_degrees(positions: Floats, is_geojson: bool, doubt: str) -> bool:
     """Returns whether coordinates that declare nothing are degrees. If that is in doubt, it raises or warns."""
     span = np.ptp(positions, axis=0).max()
     is_far_out = np.abs(positions).min(axis=0).max() > _MIN_OFFSET_IN_SPANS * span
@@ -141,7 +154,6 @@ def _settle_possible_degrees(positions: Floats, is_geojson: bool, origin: str) -
         return False
     if is_geojson:
         return True
-    doubt = f"{origin}: the positions look like degrees. If they are, give {DEGREES} as {CRS}. If not, give {_LOCAL}."
     if span < _MAX_SPAN_OF_LIKELY_DEGREES:
         raise InputError(doubt)
     Team().log.warning("%s They are taken as lengths.", doubt)
@@ -172,7 +184,8 @@ def _project(positions: Floats, crs: Any, shape: Any, region_crs: Any, origin: s
         own_shape = shape if crs == region_crs else transformed(fine_shape, region_crs, crs)
         ratios = np.array([own_shape.length / flat_shape.length, np.sqrt(own_shape.area / flat_shape.area)])
         if np.abs(ratios - 1).max() < _MAX_SCALE_ERROR:
-            return Plane(positions, PolygonRegion(own_shape if crs == region_crs else _with_margin(own_shape)), "m")
+            region = PolygonRegion(own_shape if crs == region_crs else _with_margin(own_shape))
+            return Plane(positions, region.on_map(crs.srs), "m")
     if not reach <= _MAX_METRES_FROM_CENTRE:
         raise InputError(
             f"in {region_crs.name}, the region reaches over {_MAX_METRES_FROM_CENTRE / 1e3:g} km from its centre, so "
@@ -186,9 +199,8 @@ def _project(positions: Floats, crs: Any, shape: Any, region_crs: Any, origin: s
         "projected from %s: lengths are metres east and north of longitude %.6f, latitude %.6f",
         *(crs.name, longitude, latitude),
     )
-    return Plane(
-        np.column_stack(projection.transform(*positions.T)), PolygonRegion(_with_margin(flat_shape)), "m", projection
-    )
+    region = PolygonRegion(_with_margin(flat_shape)).on_map(tangent_plane)
+    return Plane(np.column_stack(projection.transform(*positions.T)), region, "m", projection)
 
 
 def _check_on_earth(degrees: Floats, crs: Any, origin: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.domain.periodic import PeriodicBox
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.io.inputs.choice import REGION, Choice, refuse_choice_of_columns
@@ -125,20 +126,21 @@ def _in_a_box(data: Any, box: Any, R_s: float | None, holds: str | None, choice:
         R_s = default_R_s(sides)
     _check_scale(R_s, min(sides), max(sides))
     refuse_crs_in_box(choice)
+    domain = PeriodicBox(sides)
     if isinstance(data, str | os.PathLike):
         is_file, label = True, Path(data)
-        source = open_source(label, sides, None, holds, None, team, choice)
+        source = open_source(label, domain, None, holds, None, team, choice)
     else:
         is_file, label = False, Path("the array")
-        source = ArraySource(as_array(data, "the data", choice), label, sides, holds, None, team)
+        source = ArraySource(as_array(data, "the data", choice), label, domain, holds, None, team)
     with team.together():
-        check_values(source, label, sides, team)
+        check_values(source, label, domain, team)
     ((name, shape),) = source.shapes.items()
     if not (is_text := isinstance(source, TablePositions)):
         team.log.info("read %s as %s of shape %s", label, name, shape)
     if team.size == 1 and (not is_file or is_text or math.prod(shape) <= _MOST_VALUES_COPIED):
         source = Arrays({name: source.read(name, 0, shape[0])})
-    return Frame(DistributedFrame(source, PeriodicBox(sides), R_s, provenance=Provenance()).shared_among(team))
+    return Frame(DistributedFrame(source, domain, R_s, provenance=Provenance()).shared_among(team))
 
 
 def _in_a_region(data: Any, given_outline: Any, R_s: float | None, choice: Choice) -> Frame:
@@ -151,18 +153,20 @@ def _in_a_region(data: Any, given_outline: Any, R_s: float | None, choice: Choic
     if isinstance(data, str | os.PathLike):
         data = Path(data)
         if is_run(data):
-            raise InputError(f"{data} is a run, whose box is periodic. To cut a survey from it, export a frame as CSV.")
+            raise InputError(
+                f"{data} is a run, which has its own domain. To cut a survey from it, export a frame as CSV."
+            )
     if is_table(data):
         survey = surveys.read_survey(data, "the data", outline.region.dim, choice)
         recorded = survey.positions
         plane = surveys.place_in_region(survey, outline, choice)
     else:
         name = str(data) if isinstance(data, Path) else "the array"
-        recorded = _positions_of_array(data, name, outline.region.sides, choice)
-        plane = to_plane(recorded, None, outline, choice, name, may_doubt=False)
+        recorded = _positions_of_array(data, name, outline.region, choice)
+        plane = to_plane(recorded, None, outline, choice, name, cure_of_doubt=None)
         surveys.check_in_region(plane, recorded, outline.region, name, "row {}".format)
 
-    region = plane.region
+    region = plane.region.with_walls(False)
     if R_s is None:
         R_s = region.typical_side / _SIDE_IN_DEFAULT_R_S
     _check_scale(R_s, 2 * region.max_pair_distance, region.length)
@@ -170,10 +174,10 @@ def _in_a_region(data: Any, given_outline: Any, R_s: float | None, choice: Choic
     return Frame(DistributedFrame(Arrays({"positions": plane.positions}), region, R_s, provenance=provenance))
 
 
-def _positions_of_array(data: Any, name: str, sides: tuple[float, ...], choice: Choice) -> Floats:
+def _positions_of_array(data: Any, name: str, region: Domain, choice: Choice) -> Floats:
     refuse_choice_of_columns(choice, name)
     values = NpyArray(data) if isinstance(data, Path) else as_array(data, "the data")
-    positions = ArraySource(values, name, sides, "positions", None, Team()).read("positions", 0, values.shape[0])
+    positions = ArraySource(values, name, region, "positions", None, Team()).read("positions", 0, values.shape[0])
     if not np.isfinite(positions).all():
         raise InputError(f"{name}: row {np.argwhere(~np.isfinite(positions))[0, 0]} is not finite. Remove it.")
     return positions

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.errors import InputError, RunError, unreadable
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.storage import files
@@ -64,13 +65,13 @@ class NpyArray:
 def what_it_holds(
     values: Any,
     name: object,
-    box: tuple[float, ...],
+    domain: Domain,
     holds: str | None,
     grid: tuple[int, ...] | None,
     log: logging.Logger,
 ) -> str:
     """The name of its column. `holds` is the user's word; `grid` a continuum run's cells, () if not chosen yet."""
-    shape, dim = values.shape, len(box)
+    shape, dim = values.shape, domain.dim
     is_real = values.dtype.kind in "fiu" and math.prod(shape) > 0
     fits = {
         "positions": is_real and (shape[1:] == (dim,) or len(shape) == dim == 1),
@@ -87,7 +88,7 @@ def what_it_holds(
             f"{name}: it holds {values.dtype} of shape {shape}. "
             f"Give real numbers: {wanted[holds] if holds else ', or '.join(wanted.values())}."
         )
-    cells = np.divide(box, shape) if readings == ["density"] and not holds and shape != grid else np.ones(1)
+    cells = np.divide(domain.sides, shape) if readings == ["density"] and not holds and shape != grid else np.ones(1)
     if cells.max() > _OBLONG * cells.min() and shape[-1] <= _FEW_COLUMNS:
         log.warning(
             "%s is read as a density on %d x %d cells, which are far from square. If it is a table of organisms, give "
@@ -96,10 +97,11 @@ def what_it_holds(
         )
     if len(readings) == 1:
         return readings[0]
+    end_of_line = domain.origin[0] + domain.sides[0] + domain.tolerance
     if dim == 1 and grid is not None:
         reason = "this is a continuum run"
     elif dim == 1 and any(
-        values[start : min(start + 2**20, shape[0])].max() >= box[0] for start in range(0, shape[0], 2**20)
+        values[start : min(start + 2**20, shape[0])].max() >= end_of_line for start in range(0, shape[0], 2**20)
     ):
         reason = "as positions some would be outside the box"
     else:

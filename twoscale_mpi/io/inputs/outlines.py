@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from twoscale_mpi.domain.polygon import PolygonRegion
+from twoscale_mpi.domain.arenas import WKT_START
+from twoscale_mpi.domain.polygon import MIN_SHARE_OF_BOUNDS, PolygonRegion
 from twoscale_mpi.domain.region import Region
 from twoscale_mpi.domain.transect import Transect
 from twoscale_mpi.errors import InputError
@@ -26,19 +27,17 @@ Where = Mapping[str, object] | None
 
 _MAX_TEXT_LENGTH = 2**25
 _MAX_VERTICES = 100_000
-_MIN_SHARE_OF_BOUNDS = 1e-4  # In a thinner region, scattering random points would take too long.
 _FORMS = "X0 X1 Y0 Y1 (on a transect, X0 X1), a polygon's vertices, or a file of its outline"
 _RING_COLUMNS = "(?:ring|part|hole|piece|polygon|group|vertex part)(?: ?id)?|l[123]|id|fid"
-_WKT_START = re.compile(r"POLYGON\s*Z?M?\s*\(", re.IGNORECASE)
 _WKT_POLYGON = re.compile(r"(?:MULTI)?POLYGON\s*Z?M?\s*\([-+\d\s.,()eE]*\)", re.IGNORECASE)
 
 
 def read_outline(given: Any, where: Where = None) -> Outline:
     """Reads the region. If its features have an attribute that `where` names, only those that match are kept."""
     if isinstance(given, Region):
-        return Outline(given)
+        return Outline(given, given.crs)
     if isinstance(given, str | os.PathLike):
-        is_wkt = isinstance(given, str) and _WKT_START.search(given)
+        is_wkt = isinstance(given, str) and WKT_START.search(given)
         name = "the region" if is_wkt else str(given)
         try:
             return _from_wkt(str(given)) if is_wkt else _from_file(Path(given), where)
@@ -154,7 +153,7 @@ def _from_rings(rings: list[list[list[float]]], crs: Any) -> Outline:
 def _from_wkt(text: str) -> Outline:
     """Takes every polygon in a text, which may be a table with a WKT column, or hold geometry collections."""
     found = [_up_to_closing_bracket(candidate) for candidate in _WKT_POLYGON.findall(text)]
-    if len(found) < len(_WKT_START.findall(text)):
+    if len(found) < len(WKT_START.findall(text)):
         raise InputError("this is not valid WKT. Export it again.")
     try:
         geometries = shapely.from_wkt(found)
@@ -219,7 +218,7 @@ def _check_valid(polygons: list[Any]) -> None:
 def _outline_of(shape: Any, crs: Any) -> Outline:
     x_min, _, x_max, _ = shape.bounds
     ends_at_date_line = (x_min, x_max) == (-180, 180)  # Its two parts will be joined.
-    if not shape.area > _MIN_SHARE_OF_BOUNDS * shape.envelope.area and not ends_at_date_line:
+    if not shape.area > MIN_SHARE_OF_BOUNDS * shape.envelope.area and not ends_at_date_line:
         raise InputError(
             "the outline encloses next to no area. For a line, give a transect; analyse distant parts apart."
         )

@@ -1,20 +1,33 @@
 """Users' data as a state that can be read by rows: an array, a .npy, a table, or another run."""
 
+import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.domain.base import Domain
+from twoscale_mpi.domain.raster import cells_inside
+from twoscale_mpi.domain.region import Region
 from twoscale_mpi.errors import InputError, RunError
-from twoscale_mpi.io.inputs.choice import CRS, NO_CHOICE, REGION, Choice, refuse_choice_of_columns
+from twoscale_mpi.io.inputs.choice import (
+    CRS,
+    CURE_FOR_UNPLACED_ARENA,
+    NO_CHOICE,
+    REGION,
+    Choice,
+    refuse_choice_of_columns,
+)
 from twoscale_mpi.io.inputs.npy import NpyArray, what_it_holds
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
+from twoscale_mpi.state.distributed import DistributedFrame
 from twoscale_mpi.state.frame import Frame
+from twoscale_mpi.state.kinds import Kind
 from twoscale_mpi.state.source import Source, row_ranges
 from twoscale_mpi.storage.layout import Layout, folder_of, number_of
 from twoscale_mpi.storage.reader import Run, choose_frame, open_run
@@ -36,26 +49,26 @@ class _AtTimeZero:
 class TablePositions(_AtTimeZero):
     """The positions in a table's file. The root reads it, and each rank keeps its own block of the rows."""
 
-    def __init__(self, path: Path, box: tuple[float, ...], choice: Choice, team: Team) -> None:
+    def __init__(self, path: Path, domain: Domain, choice: Choice, team: Team) -> None:
         """Reads the file, collectively."""
-        self._arguments = (path, box, choice)
-        positions: Floats = np.empty((0, len(box)))
+        self._arguments = (path, domain, choice)
+        positions: Floats = np.empty((0, domain.dim))
         with team.together():
             if team.is_root:
                 positions = self._read_file(is_first_reading=True)
         count = team.broadcast(len(positions))
-        self.shapes = {"positions": (count, len(box))}
+        self.shapes = {"positions": (count, domain.dim)}
         self._rows = team.all_to_all(positions, np.diff(team.block_edges(len(positions))))
         self._first_row, _ = team.block(count)
 
     def _read_file(self, is_first_reading: bool) -> Floats:
-        from twoscale_mpi.io.inputs.surveys import read_survey_in_box  # This imports pandas, which is slow.
+        from twoscale_mpi.io.inputs.surveys import read_positions_in  # This imports pandas, which is slow.
 
         log = Team().log
         was_disabled = log.disabled
         log.disabled = was_disabled or not is_first_reading  # The user has been told about this file already.
         try:
-            return read_survey_in_box(*self._arguments)
+            return read_positions_in(*self._arguments)
         finally:
             log.disabled = was_disabled
 
@@ -75,14 +88,14 @@ class ArraySource(_AtTimeZero):
         self,
         values: Any,
         path: object,
-        box: tuple[float, ...],
+        domain: Domain,
         holds: str | None,
         grid: tuple[int, ...] | None,
         team: Team,
     ) -> None:
         self._values = values
-        name = what_it_holds(values, path, box, holds, grid, team.log)
-        self.shapes = {name: (values.shape[0], len(box)) if name == "positions" else values.shape}
+        name = what_it_holds(values, path, domain, holds, grid, team.log)
+        self.shapes = {name: (values.shape[0], domain.dim) if name == "positions" else values.shape}
 
     def read(self, column: str, start: int, stop: int) -> Floats:
         return np.array(self._values[start:stop], np.float64, order="C").reshape(-1, *self.shapes[column][1:])
@@ -155,7 +168,7 @@ def as_array(values: Any, name: str, choice: Choice = NO_CHOICE) -> NDArray[Any]
 
 def open_source(
     path: Path,
-    box: tuple[float, ...],
+    domain: Domain,
     frame: int | None,
     holds: str | None,
     grid: tuple[int, ...] | None,
@@ -163,16 +176,16 @@ def open_source(
     choice: Choice,
 ) -> Source:
     source: Source
-    if state := team.on_root(lambda: _frame_of_run(path, box, frame) if is_run(path) else None):
+    if state := team.on_root(lambda: _frame_of_run(path, domain, frame) if is_run(path) else None):
         state.verify(team)
         source = OtherRun(state)
     elif path.parent.name in ("frames", "checkpoints") and path.suffix == ".h5":
         raise InputError(f"{path} is one file of a run. Give the run's folder, and choose the frame by its number.")
     elif path.suffix.lower() == ".npy":
         with team.together():
-            source = ArraySource(NpyArray(path), path, box, holds, grid, team)
+            source = ArraySource(NpyArray(path), path, domain, holds, grid, team)
     else:
-        source = TablePositions(path, box, choice, team)
+        source = TablePositions(path, domain, choice, team)
     if not isinstance(source, TablePositions):
         refuse_choice_of_columns(choice, path)
     if holds and holds not in source.shapes:
@@ -180,34 +193,83 @@ def open_source(
     return source
 
 
-def _frame_of_run(path: Path, box: tuple[float, ...], frame: int | None) -> StateFile:
+def _frame_of_run(path: Path, domain: Domain, frame: int | None) -> StateFile:
     run = open_run(path)
-    if run.case.domain.box != box:
+    check_same_bounds(run.case.domain.geometry, run.case.kind, domain, f"initial.path: the box of {path}")
+    own_crs = run.case.domain.crs
+    if own_crs and domain.crs and own_crs != domain.crs:
         raise InputError(
-            f"initial.path: the box of {path} is {list(run.case.domain.box)}, not {list(box)}. "
-            "Set domain.L and domain.dim to match."
+            f"initial.path: {path} is on another map than this arena. In Python, give its frame as start=, which "
+            "converts the positions."
         )
     return StateFile(Layout(run.path).frame(choose_frame(run, frame)))
 
 
-def check_values(source: Source, path: Path, box: tuple[float, ...], team: Team) -> Floats:
-    """Checks this rank's rows. For a density, returns the sum of each of them, and 0 for the others."""
+def check_arena_is_placed(frame: DistributedFrame, arena: Domain, subject: str) -> None:
+    """Refuses a survey that has been projected about its own centre, if the arena's place on that map is unknown."""
+    if arena.has_walls and arena.crs is None and frame.provenance and frame.provenance.projection:
+        raise InputError(f"{subject} has been projected from a place on the Earth. {CURE_FOR_UNPLACED_ARENA}")
+
+
+def check_same_bounds(own_domain: Domain, kind: Kind, domain: Domain, subject: str) -> None:
+    """Refuses a state from a domain with other bounds. Particles may start in any arena that holds them."""
+    if domain.has_walls and kind.is_discrete and own_domain.dim == domain.dim:
+        return
+    if own_domain.sides == domain.sides and (own_domain.origin == domain.origin).all():
+        return
+    if own_domain.has_walls or domain.has_walls:
+        raise InputError(
+            f"{subject} is {own_domain}, not {domain}. Give the case the same domain.L and domain.walls, or the same "
+            "domain.region."
+        )
+    raise InputError(
+        f"{subject} is {list(own_domain.sides)}, not {list(domain.sides)}. Set domain.L and domain.dim to match."
+    )
+
+
+def check_values(source: Source, path: Path, domain: Domain, team: Team) -> Floats:
+    """Checks this rank's rows, and returns the sums of a density's rows, which are 0 for those of other ranks.
+
+    The sums are indexed [inside or outside the domain, row].
+    """
     ((name, shape),) = source.shapes.items()
-    sums = np.zeros(shape[0] if name == "density" else 0)
+    sums = np.zeros((2, shape[0] if name == "density" else 0))
     if isinstance(source, TablePositions):
         return sums
     for start, stop in row_ranges(shape, *team.block(shape[0])):
         values = source.read(name, start, stop)
-        is_bad = ~((values >= 0) & (values < (box if name == "positions" else math.inf)))
+        if name == "positions" and isinstance(domain, Region):
+            check_in_arena(values, domain, functools.partial(_name_row, path, start))
+            continue
+        is_bad = ~((values >= 0) & (values < (domain.sides if name == "positions" else math.inf)))
         if is_bad.any():
             row, *rest = np.argwhere(is_bad)[0].tolist()
             found = f"{path}: {name}{[start + row, *rest]} = {values[row, *rest]:g}"
             if name == "density":
                 raise InputError(f"{found}. A density must be finite and not negative.")
             raise InputError(
-                f"{found} is outside the box {list(box)}. Shift the points into [0, L), raise domain.L, or for a "
-                "survey give --region."
+                f"{found} is outside the box {list(domain.sides)}. Shift the points into [0, L), raise domain.L, or "
+                "for a survey give --region."
             )
         if name == "density":
-            sums[start:stop] = values.reshape(len(values), -1).sum(axis=1)
+            is_inside = cells_inside(domain, shape, start, stop)
+            for row_sums, is_counted in zip(sums, (is_inside, ~is_inside), strict=True):
+                row_sums[start:stop] = (values * is_counted).reshape(len(values), -1).sum(axis=1)
     return sums
+
+
+def _name_row(path: Path, first_row: int, row: int) -> str:
+    return f"{path}, row {first_row + row}"
+
+
+def check_in_arena(positions: Floats, arena: Region, name_row: Callable[[int], str]) -> None:
+    offsets = positions - arena.origin
+    is_inside: Any = ((offsets >= -arena.tolerance) & (offsets <= np.add(arena.sides, arena.tolerance))).all(axis=1)
+    is_inside[is_inside] = arena.contains_with_edge(positions[is_inside])
+    if not is_inside.all():
+        row = int(np.argmin(is_inside))
+        position = ", ".join(f"{value:.10g}" for value in positions[row])
+        raise InputError(
+            f"{name_row(row)}: ({position}) is outside the arena, {arena}. Give the positions in the arena's own "
+            "coordinates, and remove any that lie beyond its walls."
+        )

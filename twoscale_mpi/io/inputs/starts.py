@@ -14,7 +14,16 @@ from twoscale_mpi.case.schema import Case, with_file_read, with_section_values
 from twoscale_mpi.case.sections import InitialSection
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.io.inputs.choice import Choice, parse_where
-from twoscale_mpi.io.inputs.sources import ArraySource, OtherRun, as_array, check_values, is_run, open_source
+from twoscale_mpi.io.inputs.sources import (
+    ArraySource,
+    OtherRun,
+    as_array,
+    check_arena_is_placed,
+    check_same_bounds,
+    check_values,
+    is_run,
+    open_source,
+)
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.state.frame import Frame, distributed
 from twoscale_mpi.state.kinds import DENSITY, PARTICLES, kind_of
@@ -53,20 +62,21 @@ def start_from(given: Frame | ArrayLike, case: Case, team: Team) -> tuple[Case, 
     """Collective. The case no longer has an initial condition of its own."""
     if case.initial.kind != "array":
         case = without_choices_for_initial_state(case)
+    domain = case.domain.geometry
     with team.together():
         holds: str | None = case.initial.holds if case.initial.kind == "array" else None
         if isinstance(given, Frame):
-            if distributed(given).domain.has_edge:
+            frame = distributed(given)
+            if frame.domain.is_open and not domain.has_walls:
                 raise InputError(
-                    "start: a run's box is periodic, and this is a survey. Give its positions, within the box."
+                    "start: this run's box is periodic, and this is a survey. Give its positions, within the box, or "
+                    "give the case its arena as domain.region."
                 )
-            if given.box != case.domain.box:
-                raise InputError(
-                    f"start: its box is {list(given.box)}, not {list(case.domain.box)}. Set domain.L to match."
-                )
-            holds = distributed(given).kind.column
-            given = getattr(given, holds)
-        source = ArraySource(as_array(given, "start"), "start", case.domain.box, holds, _cells_of(case), team)
+            check_same_bounds(frame.domain, frame.kind, domain, "start: its box")
+            check_arena_is_placed(frame, domain, "start")
+            holds = frame.kind.column
+            given = domain.own_coordinates(given.positions, frame.domain.crs) if given.has_particles else given.density
+        source = ArraySource(as_array(given, "start"), "start", domain, holds, _cells_of(case), team)
         ((name, shape),) = source.shapes.items()
         checksum = _checksum(source.read(name, *rows) for rows in row_ranges(shape, 0, shape[0]))
     if len(set(team.gather(checksum))) > 1:
@@ -97,22 +107,28 @@ def open_initial(case: Case, team: Team, start: Start | None = None) -> tuple[Ca
         start.source
         if start
         else open_source(
-            path, case.domain.box, case.initial.frame, case.initial.holds, _cells_of(case), team, _choice_of(case)
+            path, case.domain.geometry, case.initial.frame, case.initial.holds, _cells_of(case), team, _choice_of(case)
         )
     )
     if isinstance(source, OtherRun):
         case = with_section_values(case, "initial", frame=source.number)
     with team.together():
-        share = check_values(source, path, case.domain.box, team)
+        row_sums = check_values(source, path, case.domain.geometry, team)
     team.log.info("starting from %s: %s of shape %s", path.name, *next(iter(source.shapes.items())))
     if kind_of(source.shapes) is PARTICLES:
         count = source.shapes["positions"][0]
         return with_section_values(case, "domain", N=count, density=count / case.domain.volume), source
     grid = source.shapes["density"]
     # By rows, so that the sum is the same on any number of ranks.
-    mean = float(team.sum(share).sum()) / math.prod(grid)
-    if not mean > 0:
-        raise InputError(f"{path}: the density is 0 everywhere. Give one with some mass.")
+    sum_inside, sum_outside = (float(sums.sum()) for sums in team.sum(row_sums))
+    if not sum_inside > 0:
+        raise InputError(f"{path}: the density is 0 everywhere in the domain. Give one with some mass there.")
+    if sum_outside:
+        share_outside = sum_outside / (sum_inside + sum_outside)
+        team.log.warning(
+            "%.3g%% of the mass in %s lies outside the walls, and is left out", 100 * share_outside, path.name
+        )
+    mean = sum_inside / math.prod(grid) * (math.prod(case.domain.box) / case.domain.volume)
     case = with_section_values(case, "domain", N=None, density=mean)
     if case.kind is DENSITY:
         if case.grid not in ((), grid):

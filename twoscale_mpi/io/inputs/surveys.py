@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from twoscale_mpi.domain.base import Domain
 from twoscale_mpi.domain.region import Region
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.io.inputs import columns, groups
-from twoscale_mpi.io.inputs.choice import CRS, REGION, Choice
-from twoscale_mpi.io.inputs.coordinates import Outline, Plane, crs_of_columns, to_plane
+from twoscale_mpi.io.inputs.choice import CRS, CURE_FOR_UNPLACED_ARENA, REGION, Choice
+from twoscale_mpi.io.inputs.coordinates import CURE_BY_CRS, Outline, Plane, crs_of_columns, onto_map_of, to_plane
 from twoscale_mpi.io.inputs.gis import UNDECLARED_GEOJSON
 from twoscale_mpi.io.inputs.opening import open_table
 from twoscale_mpi.io.inputs.selection import Places, names_the_roles, read_positions, select
+from twoscale_mpi.io.inputs.sources import check_in_arena
 from twoscale_mpi.io.inputs.table import Table
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.parallel.team import Team
@@ -49,22 +51,36 @@ def read_positions_of_data_frame(given: Any, name: str, choice: Choice) -> Float
     return positions
 
 
-def read_survey_in_box(given: Any, box: tuple[float, ...], choice: Choice) -> Floats:
-    table, places, positions = read_survey(given, "the data", len(box), choice)
-    refuse_map_coordinates(table, places, positions)
-    check_in_box(positions, box, lambda row: f"{table.origin}, {table.name_row(row)}")
+def read_positions_in(given: Any, domain: Domain, choice: Choice) -> Floats:
+    """Returns a table's positions, in the coordinates of this periodic box or arena, which must hold them."""
+    table, places, positions = read_survey(given, "the data", domain.dim, choice)
+
+    def name_row(row: int) -> str:
+        return f"{table.origin}, {table.name_row(row)}"
+
+    if isinstance(domain, Region):
+        if domain.crs is None:
+            refuse_map_coordinates(table, places, positions, CURE_FOR_UNPLACED_ARENA)
+        else:
+            positions = onto_map_of(domain, positions, crs_of_columns(table, places, positions), table.origin)
+        check_in_arena(positions, domain, name_row)
+    else:
+        refuse_map_coordinates(table, places, positions)
+        check_in_box(positions, domain.sides, name_row)
     return positions
 
 
-def refuse_map_coordinates(table: Table, places: Places, positions: Floats) -> None:
-    """Refuses positions on the Earth for a periodic box."""
+def refuse_map_coordinates(
+    table: Table, places: Places, positions: Floats, cure: str = f"Give {REGION} in degrees, and no box."
+) -> None:
+    """Refuses positions in degrees where plain lengths are needed."""
     names = [table.names[place] for place in places.values()]
     crs = "degrees" if columns.has_degrees(names) else crs_of_columns(table, places, positions)
     if crs is not None and crs is not UNDECLARED_GEOJSON:
         import pyproj
 
         if crs == "degrees" or pyproj.CRS.from_user_input(crs).is_geographic:
-            raise table.error(f"these are longitudes and latitudes. Give {REGION} in degrees, and no box.")
+            raise table.error(f"these are longitudes and latitudes. {cure}")
 
 
 def check_in_box(positions: Floats, box: tuple[float, ...], name_row: Callable[[int], str]) -> None:
@@ -82,7 +98,7 @@ def place_in_region(survey: SurveyTable, outline: Outline, choice: Choice, may_d
     """Returns a table's positions and their region in true lengths, after checking that they lie in it."""
     table, places, positions = survey
     crs = None if choice.crs else crs_of_columns(table, places, positions)
-    plane = to_plane(positions, crs, outline, choice, table.origin, may_doubt)
+    plane = to_plane(positions, crs, outline, choice, table.origin, CURE_BY_CRS if may_doubt else None)
     check_in_region(plane, positions, outline.region, table.origin, table.name_row)
     return plane
 

@@ -38,7 +38,7 @@ def read_tracks(
         given = Path(given)
     if isinstance(given, Run) or (isinstance(given, Path) and holds_tracks_of_run(given)):
         if box is not None or outline is not None or resample is not None or choice.crs:
-            raise InputError("a run has its own periodic box and frames. Leave out box, region, crs and resample.")
+            raise InputError("a run has its own domain and frames. Leave out box, region, crs and resample.")
         refuse_choice_of_columns(choice, "a run")
         return _tracks_of_run(open_run(given) if isinstance(given, Path) else given)
     if (box is None) == (outline is None):
@@ -212,6 +212,8 @@ def _tracks_of_run(run: Run) -> Tracks:
         raise InputError(f"{run.path} has {len(run)} frame(s) of {count:,}. A fit takes 2 frames to {MAX_ROWS:,} rows.")
     if run.case.change:
         Team().log.warning("this run's parameters change on the way, and the fit takes them to be constant")
+    if run.case.model.kernel != "top-hat":
+        Team().log.info("this run has the kernel %s, and the fit takes its own from --kernel", run.case.model.kernel)
     rows = np.arange(count * len(run))
     later = np.where(rows + count < len(rows), rows + count, -1)
     places = np.concatenate([frame.positions for frame in run])

@@ -17,7 +17,7 @@ import numpy as np
 from twoscale_mpi.case.physics import linear_theory_of
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.sections import ModelSection
-from twoscale_mpi.model.neighbourhood import ball_transform
+from twoscale_mpi.case.user_kernel import load_kernel
 from twoscale_mpi.model.response import Drive, Response
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.arrays import Floats
@@ -27,6 +27,7 @@ from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.parallel.transforms import BlockedConvolution
 from twoscale_mpi.solvers.continuum import stencil, time_skewing
+from twoscale_mpi.solvers.continuum.walls import Arena, padded_box, padded_grid
 
 Filter = Callable[[Floats], Floats]  # It returns the factor by which to scale the modes of each wavenumber |k|.
 
@@ -84,6 +85,7 @@ class Field:
         rho_next, drives_next, g_next: The state at the end of a trial step, which `accept` makes the present one.
             Until a step has filled them, they also serve as work space.
         rates: The Laplacian's weights for the present D0.
+        arena, faces: The walls, and the faces that they leave open. Both are None in a periodic box.
         ring_buffers: Work space for the kernels, indexed [buffer, one of three rows, cell of a padded row].
     """
 
@@ -93,13 +95,17 @@ class Field:
         self.response = response
         self.timers = timers
 
-        shape = slab_shape(case.grid)
+        shape = slab_shape(padded_grid(case))
         row_count, row_length = shape
         convolution_class = PfftConvolution if case.continuum.transform == "pfft" else BlockedConvolution
         self.convolution = convolution_class(team, shape)
         halo = 0 if self._is_1d else min(_MAX_STAGES_PER_PASS, row_count // team.size)
         self.slab = RowSlab(team, shape, halo, self.convolution.edges)
         self._stages_per_skewed_pass = time_skewing.max_stages_per_skewed_pass(self.slab)
+        self.arena = Arena(case, self.slab) if case.domain.geometry.has_walls else None
+        self.faces = self.arena.faces if self.arena else None
+        with team.together():
+            self._kernel = load_kernel(model.kernel)
 
         self._drive_coefficients: list[Drive] = []
         self.set_model(model)
@@ -130,7 +136,7 @@ class Field:
     def linear_theory(self) -> LinearTheory:
         """Returns the linear stability theory of the uniform state, for the present parameters."""
         present_case = self._case.model_copy(update={"model": self.model, "change": ()})
-        return linear_theory_of(present_case, response=self.response)
+        return linear_theory_of(present_case, response=self.response, kernel=self._kernel)
 
     def _drive_filters(self) -> list[Filter]:
         """Returns the Fourier transform of each drive's convolution kernel."""
@@ -138,12 +144,14 @@ class Field:
         dim = self._case.domain.dim
 
         def transform(drive: Drive, k: Floats) -> Floats:
-            return drive.long * ball_transform(k, model.R_l, dim) - drive.short * ball_transform(k, model.R_s, dim)
+            G_s = self._kernel.transform(k, model.R_s, dim)
+            G_l = self._kernel.transform(k, model.R_l, dim)
+            return drive.long * G_l - drive.short * G_s
 
         return [functools.partial(transform, drive) for drive in self._drive_coefficients]
 
     def _set_filters(self, filters: list[Filter]) -> None:
-        box = self._case.domain.box
+        box = padded_box(self._case)
 
         def multiplier(factor_at: Filter, modes_y: Floats, modes_x: Floats) -> Floats:
             return factor_at(2 * math.pi * np.hypot(modes_x / box[0], modes_y / box[-1]))
@@ -163,6 +171,11 @@ class Field:
         self.drives, self.drives_next = self.drives_next, self.drives
         self.g, self.g_next = self.g_next, self.g
 
+    def without_margin(self, array: Floats) -> Floats:
+        """Returns a view of the own rows' cells on the case's grid, which leaves out the margin around an arena."""
+        row_count, row_length = slab_shape(self._case.grid)
+        return array[self.slab.own][: max(row_count - self.slab.start, 0), :row_length]
+
     def own_cells(self, array: Floats) -> Floats:
         """Returns a flat view of an array without its halos."""
         return array[self.slab.own].reshape(-1)
@@ -180,6 +193,11 @@ class Field:
         """Does the same as `convolve`, for arrays without halos."""
         offsets = [drive.offset if with_offsets else 0.0 for drive in self._drive_coefficients]
         self.convolution(rho, drives, offsets, self.timers.lap)
+        if self.arena:
+            # Outside the arena g has no effect, and a user's g may fail at a density of 0. It gets the mean instead.
+            density = self._case.mean_density if with_offsets else 0.0
+            for values, offset, drive in zip(drives, offsets, self._drive_coefficients, strict=True):
+                self.arena.fill_outside(values, offset + (drive.long - drive.short) * density)
 
     @contextlib.contextmanager
     def evaluating_response(self) -> Iterator[Response]:
@@ -241,7 +259,7 @@ class Field:
 
     def _stage_arrays(self) -> stencil.StageArrays:
         increments = (self.rho_next, self.drives_next[0])
-        return stencil.StageArrays(self.rho, self.g, self.g_change, increments, self.ring_buffers)
+        return stencil.StageArrays(self.rho, self.g, self.g_change, increments, self.ring_buffers, self.faces)
 
     def _swap_increments_after(self, stages: Floats) -> None:
         if len(stages) % 2:

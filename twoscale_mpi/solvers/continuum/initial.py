@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.domain.polygon import PolygonRegion
+from twoscale_mpi.domain.raster import raster_of
 from twoscale_mpi.errors import InputError
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.noise import FIELD_NOISE, normal_pairs
@@ -21,19 +23,18 @@ _CHUNK_SIZE = 2**18  # Taking this many cells or particles at a time keeps the t
 
 def read_own_rows(field: Field, source: Source, column: str, out: Floats) -> None:
     """Reads this rank's rows of a stored column into an array like the field's. This is collective."""
-    slab = field.slab
-    is_1d = len(source.shapes[column]) == 1
-    with slab.team.together():
-        if is_1d:
-            out[0] = source.read(column, 0, slab.shape[1])
-        else:
-            out[slab.own] = source.read(column, slab.start, slab.stop)
+    rows = field.without_margin(out)
+    with field.slab.team.together():
+        if len(source.shapes[column]) == 1:
+            rows[0] = source.read(column, 0, rows.shape[1])
+        elif len(rows):
+            rows[...] = source.read(column, field.slab.start, field.slab.start + len(rows))
 
 
 def fill_initial_density(field: Field, case: Case, source: Source | None) -> None:
     """Fills the own rows of `field.rho` from the source, or else as the case describes. This is collective."""
     slab = field.slab
-    rho = field.rho[slab.own]
+    rho = field.without_margin(field.rho)
     if source is None:
         if case.initial.kind == "pulse":
             _fill_pulse(rho, slab.start, case)
@@ -44,6 +45,11 @@ def fill_initial_density(field: Field, case: Case, source: Source | None) -> Non
     else:
         with slab.team.together():
             _deposit_particles(rho, slab.start, case, source)
+    if field.arena:
+        field.arena.fill_outside(field.rho[slab.own], 0.0)
+        if source is None:  # The cells do not follow a wall exactly, and the population must not depend on that.
+            cell_volume = math.prod(case.domain.box) / math.prod(case.grid)
+            field.rho *= case.population / cell_volume / field.total(field.rho)
     if case.initial.noise:
         add_noise(field, case.initial.noise, case.seed or 0, draw=0)
 
@@ -55,6 +61,7 @@ def add_noise(field: Field, noise: float, seed: int, draw: int) -> None:
     """
     slab = field.slab
     mass = field.total(field.rho)
+    piece_masses = field.arena.sums(field.rho[slab.own]) if field.arena else np.empty(0)
     cells = field.own_cells(field.rho)
     first_cell = slab.start * slab.shape[1]
     for start in range(0, len(cells), _CHUNK_SIZE):
@@ -67,7 +74,10 @@ def add_noise(field: Field, noise: float, seed: int, draw: int) -> None:
             f"initial.noise = {noise:g} makes the density negative in some cells. "
             "Lower it: a value of 0.11 or less is always safe."
         )
-    cells *= mass / field.total(field.rho)
+    if field.arena:
+        field.arena.rescale(field.rho[slab.own], piece_masses)
+    else:
+        cells *= mass / field.total(field.rho)
 
 
 def _fill_pulse(rho: Floats, first_row: int, case: Case) -> None:
@@ -110,15 +120,17 @@ def _area_under_circle(x: Any) -> Any:
 
 def _deposit_particles(rho: Floats, first_row: int, case: Case, source: Source) -> None:
     """Sets each cell, which must start at 0, to the number of particles in it divided by its volume."""
+    domain = case.domain.geometry
     grid = np.array(case.grid)
-    cells_per_length = grid / np.array(case.domain.box)
-    cells = rho.reshape(-1)
-    first_cell = first_row * rho.shape[1]
+    cells_per_length = grid / np.array(domain.sides)
     particle_count = source.shapes["positions"][0]
     for start in range(0, particle_count, _CHUNK_SIZE):
         positions = source.read("positions", start, min(start + _CHUNK_SIZE, particle_count))
-        cell_coordinates = np.minimum((positions * cells_per_length).astype(np.int64), grid - 1)
-        indices = np.ravel_multi_index(tuple(cell_coordinates.T), case.grid) - first_cell
-        is_own = (indices >= 0) & (indices < len(cells))
-        np.add.at(cells, indices[is_own], 1.0)
-    cells *= math.prod(case.grid) / case.domain.volume
+        in_cells = (positions - domain.origin) * cells_per_length
+        indices = np.clip(in_cells.astype(np.int64), 0, grid - 1)
+        if isinstance(domain, PolygonRegion) and not domain.fills_bounding_box:
+            indices = raster_of(domain, case.grid).nearest_inside(indices)
+        rows = indices[:, 0] - first_row if domain.dim == 2 else np.zeros(len(indices), np.int64)
+        is_own = (rows >= 0) & (rows < len(rho))
+        np.add.at(rho, (rows[is_own], indices[is_own, -1]), 1.0)
+    rho *= math.prod(case.grid) / math.prod(domain.sides)

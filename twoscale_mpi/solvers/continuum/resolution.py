@@ -9,6 +9,9 @@ from logging import Logger
 
 from twoscale_mpi.case.physics import linear_theory_of
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.domain.polygon import PolygonRegion
+from twoscale_mpi.domain.raster import raster_of
+from twoscale_mpi.errors import InputError
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.numerics.arrays import fast_fft_size
 
@@ -18,6 +21,8 @@ _MIN_CELLS_PER_RADIUS = 2  # Even a state without clusters needs this many for i
 _MIN_CELLS_PER_WAVELENGTH = 4.0
 # Where g(u0) is about 0, ever shorter waves are unstable. No grid resolves them all, so the refinement is limited.
 _MAX_REFINEMENT = 4.0
+_MAX_AREA_ERROR = 0.02
+_MIN_CELLS_ALONG_ARENA = 48
 _ROUND_OFF = 1e-9  # A spacing that fits to within this must not cost an extra cell, or cause a warning.
 
 
@@ -35,6 +40,8 @@ def default_cells(case: Case, theory: LinearTheory) -> tuple[int, ...]:
     spacing_for_walls = case.model.R_s / CELLS_PER_RADIUS[case.domain.dim]
     spacing = min(spacing_for_walls, _spacing_for_unstable_waves(theory))
     spacing = max(spacing, spacing_for_walls / _MAX_REFINEMENT)
+    if case.domain.geometry.has_walls:  # A periodic box is at least 2 R_l wide, but an arena may be far smaller.
+        spacing = min(spacing, max(case.domain.box) / _MIN_CELLS_ALONG_ARENA)
     return tuple(fast_fft_size(cells) for cells in _cells_for_spacing(case, spacing))
 
 
@@ -70,3 +77,25 @@ def _spacing_for_unstable_waves(theory: LinearTheory) -> float:
         return math.inf
     _, max_wavenumber = theory.bands[-1]
     return 2 * math.pi / max_wavenumber / _MIN_CELLS_PER_WAVELENGTH
+
+
+def check_walls_are_resolved(case: Case, log: Logger) -> None:
+    """Refuses a grid that misses an arena, and warns of one that closes its passages or misjudges its area."""
+    arena = case.domain.geometry
+    if not isinstance(arena, PolygonRegion) or arena.fills_bounding_box:
+        return
+    raster = raster_of(arena, case.grid)
+    grid = " x ".join(map(str, case.grid))
+    cure = "Raise continuum.cells, until the narrowest passage is several cells wide."
+    if not raster.cell_count:
+        raise InputError(f"a grid of {grid} cells has none inside domain.region. {cure}")
+    part_count = len(arena.shape.geoms)
+    if len(raster.piece_sizes) != part_count:
+        log.warning(
+            "a grid of %s cells makes %d separate piece(s) of the arena, which has %d. %s",
+            *(grid, len(raster.piece_sizes), part_count, cure),
+        )
+        return
+    area_error = raster.cell_count * math.prod(arena.sides) / math.prod(case.grid) / arena.volume - 1
+    if abs(area_error) > _MAX_AREA_ERROR:
+        log.warning("on a grid of %s cells, the arena's area is off by %.0f%%. %s", grid, 100 * abs(area_error), cure)

@@ -23,6 +23,8 @@ def will_round_off_seed_pattern(case: Case, field: Field, mass: float) -> bool:
 
     `mass` is the sum of rho over the cells.
     """
+    if field.arena:  # Organisms at a wall sense fewer neighbours, which seeds the pattern.
+        return False
     deviation = field.rho - mass / math.prod(field.slab.shape)
     relative_contrast = field.total(np.abs(deviation)) / mass
     if relative_contrast > _MAX_LINEAR_CONTRAST:

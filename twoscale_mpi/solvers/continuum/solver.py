@@ -33,6 +33,7 @@ from twoscale_mpi.solvers.continuum.field import Field, field_bytes, slab_shape
 from twoscale_mpi.solvers.continuum.initial import add_noise, fill_initial_density, read_own_rows
 from twoscale_mpi.solvers.continuum.integrators import integrator_class
 from twoscale_mpi.solvers.continuum.round_off import will_round_off_seed_pattern
+from twoscale_mpi.solvers.continuum.walls import padded_grid
 from twoscale_mpi.solvers.protocol import Column, Plan, Snapshot
 from twoscale_mpi.state.source import Source
 
@@ -57,13 +58,14 @@ class ContinuumSolver:
         theory = resolution.most_demanding_theory(case)
         case = _with_grid(case, theory)
         resolution.warn_if_coarse(case, theory, log)
+        resolution.check_walls_are_resolved(case, log)
         if case.particles.integrator == "jumps":
             log.warning('particles.integrator is not used: it is for solver = "particles"')
         if case.initial.noise is None:
             case = with_section_values(case, "initial", noise=default_noise(case))
         case, description = integrator_class(case).plan(case, log)
 
-        shape = slab_shape(case.grid)
+        shape = slab_shape(padded_grid(case))
         working_ranks = min(ranks, usable_ranks(shape))
         if working_ranks < ranks:
             log.warning(
@@ -76,7 +78,7 @@ class ContinuumSolver:
             require_fftw()
             description += ", through pfft"
 
-        bytes_per_column = _BYTES_PER_VALUE * math.prod(shape)
+        bytes_per_column = _BYTES_PER_VALUE * math.prod(case.grid)
         drive_count = 2 if theory.response.takes_densities else 1
         return Plan(
             case,
@@ -94,7 +96,7 @@ class ContinuumSolver:
         self.clock = Clock() if source is None else _stored_clock(source)
         self.step = 0 if source is None else source.step
 
-        working_ranks = min(team.size, usable_ranks(slab_shape(case.grid)))
+        working_ranks = min(team.size, usable_ranks(slab_shape(padded_grid(case))))
         self._has_idle_ranks = working_ranks < team.size
         self._is_idle = team.rank >= working_ranks
         self._working_team = team.split(self._is_idle) if self._has_idle_ranks else team
@@ -124,6 +126,8 @@ class ContinuumSolver:
             self._needs_round_off_check = not case.initial.noise
         self._noise_times = list(notes.get("noise_times", ()))
         self._mass = notes.get("mass") or self.field.total(self.field.rho)
+        if arena := self.field.arena:
+            arena.masses = np.array(notes.get("piece_masses") or arena.sums(self.field.rho[self.field.slab.own]))
         self._restart(notes)
         for name, array in self._integrator.history.items():
             assert source is not None
@@ -231,6 +235,8 @@ class ContinuumSolver:
         """Returns the state without copying its arrays, so it is valid only until the next step."""
         arrays = {"density": self.field.rho, "mobility": self.field.g} | self._integrator.history
         notes = {"mass": self._mass, "noise_times": list(self._noise_times), "has_overshot": self._has_overshot}
+        if self.field.arena:
+            notes["piece_masses"] = self.field.arena.masses.tolist()
         return _State(self.clock, self.step, arrays, notes | self._integrator.notes | self.clock.as_notes())
 
     def _copy_of_state(self) -> _State:
@@ -255,7 +261,7 @@ class ContinuumSolver:
 
         grid = self._case.grid
         row_shape = grid[1:]
-        own_rows = {name: array[self.field.slab.own].reshape(-1, *row_shape) for name, array in state.arrays.items()}
+        own_rows = {name: self._stored_rows(name, array) for name, array in state.arrays.items()}
         # The idle ranks learn from the root what the state consists of.
         time, step, names, notes = self._team.broadcast((state.clock.time, state.step, list(own_rows), state.notes))
         no_rows = np.empty((0, *row_shape))
@@ -265,6 +271,14 @@ class ContinuumSolver:
 
         return Snapshot(time, step, self._stored_block(), {name: column(name) for name in names}, notes)
 
+    def _stored_rows(self, name: str, array: Floats) -> Floats:
+        """Returns this rank's block of a column. Outside an arena, every column is 0."""
+        field = self.field
+        if field.arena and name == "mobility":
+            array = array.copy()
+            field.arena.fill_outside(array[field.slab.own], 0.0)
+        return np.ascontiguousarray(field.without_margin(array)).reshape(-1, *self._case.grid[1:])
+
     def _stored_block(self) -> tuple[int, int]:
         """Returns this rank's range along the first axis of a stored column. In 1D that axis counts the cells."""
         grid = self._case.grid
@@ -272,7 +286,7 @@ class ContinuumSolver:
             return grid[0], grid[0]
         if len(grid) == 1:
             return 0, grid[0]
-        return self.field.slab.start, self.field.slab.stop
+        return min(self.field.slab.start, grid[0]), min(self.field.slab.stop, grid[0])
 
     def check_conservation(self) -> str:
         mass_change = 0.0
@@ -280,7 +294,11 @@ class ContinuumSolver:
         if not self._is_idle:
             field = self.field
             mass_change = field.total(field.rho) / self._mass - 1
-            min_density = float(self._working_team.min(field.own_cells(field.rho).min()))
+            rho = field.rho[field.slab.own]
+            if field.arena:
+                rho = rho.copy()
+                field.arena.fill_outside(rho, math.inf)
+            min_density = float(self._working_team.min(rho.min()))
         mass_change, min_density = self._team.broadcast((mass_change, min_density))
         if not abs(mass_change) < _MAX_RELATIVE_MASS_CHANGE:  # This form catches NaN too.
             raise RunError(f"the mass changed by a factor of 1 + {mass_change:.2g}. This is a bug.")

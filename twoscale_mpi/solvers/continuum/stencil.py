@@ -12,13 +12,19 @@ of the five coefficients for each. Working with increments keeps round-off in rh
 Arrays are indexed [x, y], and have `halo` extra rows at each end. A 1D grid is a single row, with no halo. The kernels
 keep only the last three rows of w, in a *ring buffer* that holds row i at index i % 3. Those rows are *padded*: cell j
 is at index j + 1, between copies of the row's last and first cell.
+
+In an arena, `faces` says through which faces each cell exchanges anything. In a periodic box it is None, and the
+kernels are compiled without those tests.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from twoscale_mpi.numerics.arrays import Floats, Singles
 from twoscale_mpi.numerics.elementary import fma
-from twoscale_mpi.numerics.jit import helper, kernel, pinned
+from twoscale_mpi.numerics.jit import helper, kernel, pinned_by
 from twoscale_mpi.numerics.sums import pairwise_sum
 
 # These are the Laplacian's weights across the rows and along them: D0 / dx^2 and D0 / dy^2. In 1D the first is 0.
@@ -27,6 +33,10 @@ Rates = tuple[float, float]
 # These are the columns of a table of stages.
 COEFFICIENTS_PER_STAGE = 5
 MU, NU, MU_TILDE_DT, STAGE_TIME, START_WEIGHT = range(COEFFICIENTS_PER_STAGE)
+
+Faces = NDArray[np.uint8]
+# These bits of a cell's faces are for the rows below and above it, and for the cells before and after it in its row.
+OPEN_BELOW, OPEN_ABOVE, OPEN_BEFORE, OPEN_AFTER = 1, 2, 4, 8
 
 
 class StageArrays(NamedTuple):
@@ -37,6 +47,7 @@ class StageArrays(NamedTuple):
     g_change: Floats
     increments: tuple[Floats, Floats]  # These are the latest increment and the previous one.
     ring_buffers: Floats
+    faces: Faces | None = None
 
 
 class Wavefront(NamedTuple):
@@ -65,13 +76,40 @@ def second_difference(before: float, centre: float, after: float) -> float:
 
 
 @helper
-def laplacian(rates: Rates, below: Floats, row: Floats, above: Floats, j: int) -> float:
-    """Returns the weighted Laplacian in cell j of the middle one of three padded rows."""
+def row_of_faces(faces: Faces | None, i: int) -> Faces | None:
+    if faces is None:
+        return None
+    row: Faces = faces[i]
+    return row
+
+
+@helper
+def _open_or_own(faces: Faces | None, j: int, face: int, neighbour: float, own: float) -> float:
+    """Returns a neighbour's value, or across a closed face the cell's own, which gives no flux."""
+    if faces is None:
+        return neighbour
+    return neighbour if faces[j] & face else own
+
+
+@helper
+def laplacian(rates: Rates, below: Floats, row: Floats, above: Floats, faces: Faces | None, j: int) -> float:
+    """Returns the weighted Laplacian in cell j of the middle one of three padded rows, whose faces are given."""
     rate_across, rate_along = rates
     centre = row[j + 1]
-    across = second_difference(below[j + 1], centre, above[j + 1])
-    along = second_difference(row[j], centre, row[j + 2])
+    across, along = second_differences(faces, j, centre, below[j + 1], above[j + 1], row[j], row[j + 2])
     return fma(rate_across, across, rate_along * along)
+
+
+@helper
+def second_differences(
+    faces: Faces | None, j: int, centre: float, below: float, above: float, before: float, after: float
+) -> tuple[float, float]:
+    """Returns the three-point stencils across the rows and along them, with no flux through a closed face."""
+    below = _open_or_own(faces, j, OPEN_BELOW, below, centre)
+    above = _open_or_own(faces, j, OPEN_ABOVE, above, centre)
+    before = _open_or_own(faces, j, OPEN_BEFORE, before, centre)
+    after = _open_or_own(faces, j, OPEN_AFTER, after, centre)
+    return second_difference(below, centre, above), second_difference(before, centre, after)
 
 
 @helper
@@ -87,7 +125,14 @@ def _fill_w(stage: Floats, rho: Floats, g: Floats, g_change: Floats, increment: 
 
 @helper
 def _advance_row(
-    stage: Floats, rates: Rates, w_below: Floats, w: Floats, w_above: Floats, increment: Floats, previous: Floats
+    stage: Floats,
+    rates: Rates,
+    w_below: Floats,
+    w: Floats,
+    w_above: Floats,
+    faces: Faces | None,
+    increment: Floats,
+    previous: Floats,
 ) -> None:
     """Overwrites one row of the previous increment with the new one."""
     mu = stage[MU]
@@ -95,7 +140,8 @@ def _advance_row(
     rate_across, rate_along = rates
     scaled_rates = (rate_across * stage[MU_TILDE_DT], rate_along * stage[MU_TILDE_DT])
     for j in range(len(increment)):
-        previous[j] = fma(mu, increment[j], fma(nu, previous[j], laplacian(scaled_rates, w_below, w, w_above, j)))
+        diffusion = laplacian(scaled_rates, w_below, w, w_above, faces, j)
+        previous[j] = fma(mu, increment[j], fma(nu, previous[j], diffusion))
 
 
 @helper
@@ -107,7 +153,7 @@ def _increment_rows(increments: tuple[Floats, Floats], stage_index: int, i: int)
     return first[i], second[i]
 
 
-@pinned
+@pinned_by(lambda _stages, _rates, arrays, *_: arrays.faces is None)
 @kernel
 def run_stages_2d(
     stages: Floats, rates: Rates, arrays: StageArrays, wavefront: Wavefront, first_front: int, stop_front: int
@@ -117,7 +163,7 @@ def run_stages_2d(
     The *front* is the position that is read first. Each stage trails the one before it by a row, starts a row later,
     and has a ring buffer of its own.
     """
-    rho, g, g_change, increments, ring_buffers = arrays
+    rho, g, g_change, increments, ring_buffers, faces = arrays
     first_row, direction, seam = wavefront
     for front in range(first_front, stop_front):
         if front <= seam + 1:
@@ -132,9 +178,10 @@ def run_stages_2d(
             i = first_row + direction * position
             increment, previous = _increment_rows(increments, k, i)
             if stages_taken <= k:
-                w_behind = ring_buffers[k, (position + 2) % 3]
-                w_ahead = ring_buffers[k, (position + 1) % 3]
-                _advance_row(stages[k], rates, w_behind, ring_buffers[k, position % 3], w_ahead, increment, previous)
+                w_below = ring_buffers[k, (position + 3 - direction) % 3]
+                w_above = ring_buffers[k, (position + 3 + direction) % 3]
+                w = ring_buffers[k, position % 3]
+                _advance_row(stages[k], rates, w_below, w, w_above, row_of_faces(faces, i), increment, previous)
             if k + 1 < len(stages):
                 new_increment = previous
                 _fill_w(stages[k + 1], rho[i], g[i], g_change[i], new_increment, ring_buffers[k + 1, position % 3])
@@ -143,12 +190,12 @@ def run_stages_2d(
 @kernel
 def run_stages_1d(stages: Floats, rates: Rates, arrays: StageArrays) -> None:
     """Runs any number of stages on a single row."""
-    rho, g, g_change, increments, ring_buffers = arrays
+    rho, g, g_change, increments, ring_buffers, faces = arrays
     w = ring_buffers[0, 0]
     for k in range(len(stages)):
         increment, previous = _increment_rows(increments, k, 0)
         _fill_w(stages[k], rho[0], g[0], g_change[0], increment, w)
-        _advance_row(stages[k], rates, w, w, w, increment, previous)
+        _advance_row(stages[k], rates, w, w, w, row_of_faces(faces, 0), increment, previous)
 
 
 @kernel
@@ -161,6 +208,7 @@ def measure_step(
     new_state: tuple[Floats, Floats],
     ring_buffers: Floats,
     row_sums: Floats,
+    faces: Faces | None,
 ) -> None:
     """Sums three things over each row after a step: |local error|, |rho - mean rho| and the number of negative cells.
 
@@ -190,9 +238,10 @@ def measure_step(
         old_row = rho[i]
         new_row = rho_next[i]
         g_row = g_next[i]
+        row_faces = row_of_faces(faces, i)
         negative_cells = 0
         for j in range(len(new_row)):
-            defect = 0.5 * dt * laplacian(rates, w_below, w, w_above, j) - (new_row[j] - old_row[j])
+            defect = 0.5 * dt * laplacian(rates, w_below, w, w_above, row_faces, j) - (new_row[j] - old_row[j])
             errors[j] = abs(defect) / fma(diffusion_number, g_row[j], 1.0)
         for j in range(len(new_row)):
             deviations[j] = abs(new_row[j] - mean_density)

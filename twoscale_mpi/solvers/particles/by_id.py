@@ -17,6 +17,7 @@ from twoscale_mpi.numerics.arrays import Counts, Ids
 from twoscale_mpi.numerics.jit import kernel, unsigned
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solvers.protocol import Batch, Column, Snapshot
+from twoscale_mpi.state.kinds import DENSITY_COLUMNS, LOCAL_POSITIONS
 
 # It returns the values of this rank's particles in one column of a `ParticleArrays`.
 ColumnReader = Callable[[str], NDArray[Any]]
@@ -85,15 +86,28 @@ def _columns(case: Case, team: Team, owned: ColumnReader, particle_count: int) -
             counts -= 1  # The solvers always count the particle itself.
         return counts
 
+    def local_positions() -> NDArray[Any]:
+        return reordered(("x", "y")[:dim], "f8")
+
+    def derived_floats(name: str) -> Column:
+        return Column(scalar_shape, "f8", lambda: reordered((name,), "f8").reshape(-1), is_derived=True)
+
     vector_shape = (particle_count, dim)
     scalar_shape = (particle_count,)
-    return {
-        "positions": Column(vector_shape, "f8", lambda: reordered(("x", "y")[:dim], "f8")),
+    columns = {
+        "positions": Column(vector_shape, "f8", local_positions),
         "images": Column(vector_shape, "i4", lambda: reordered(("image_x", "image_y")[:dim], "i4")),
         "n_short": Column(scalar_shape, "i4", lambda: neighbour_counts("n_short"), is_derived=True),
         "n_long": Column(scalar_shape, "i4", lambda: neighbour_counts("n_long"), is_derived=True),
-        "mobility": Column(scalar_shape, "f8", lambda: reordered(("mobility",), "f8").reshape(-1), is_derived=True),
+        "mobility": derived_floats("mobility"),
     }
+    if case.model.kernel != "top-hat":
+        columns |= {name: derived_floats(name) for name in DENSITY_COLUMNS}
+    origin = case.domain.geometry.origin
+    if origin.any():  # Adding the origin rounds off digits that an exact resume needs.
+        columns[LOCAL_POSITIONS] = columns["positions"]
+        columns["positions"] = Column(vector_shape, "f8", lambda: local_positions() + origin)
+    return columns
 
 
 def _plan_routing(team: Team, ids: Ids, particle_count: int) -> _Routing:

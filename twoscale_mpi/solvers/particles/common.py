@@ -1,4 +1,4 @@
-"""What both particle solvers share: defaults and limits, g from the counts, and the check that no particle is lost.
+"""What both particle solvers share: defaults and limits, and the check that no particle is lost.
 
 A ghost is a rank's copy of a nearby particle that another rank owns.
 """
@@ -9,17 +9,16 @@ from logging import Logger
 import numpy as np
 
 from twoscale_mpi.case.schema import Case, with_section_values
-from twoscale_mpi.case.sections import ModelSection
 from twoscale_mpi.case.times import without_round_off
 from twoscale_mpi.errors import InputError, RunError
 from twoscale_mpi.model.neighbourhood import ball_volume
-from twoscale_mpi.model.response import CountTerms, Response, drive_of_counts
-from twoscale_mpi.numerics.arrays import Counts, Floats, Ids
+from twoscale_mpi.numerics.arrays import Ids
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solvers.protocol import Plan
 
 _MAX_PARTICLES_PER_RANK = 2 * 10**8  # This stays below the number of rows that a cell list can index.
-_PARTICLES_PER_CHUNK = 2**15  # The temporary arrays for a user's g then stay in the cache.
+_MAX_SIDE_OVER_R_S_IF_SMOOTH = 1e5  # A smooth kernel's distances then have an error of 1e-4 R_s.
+_BYTES_PER_FLOAT = 8
 _STORED_BYTES_PER_AXIS = 12  # A coordinate is a float64, and its image an int32.
 _STORED_DERIVED_BYTES = 16  # The two counts are int32, and the mobility is a float64.
 
@@ -37,6 +36,11 @@ def default_step(case: Case) -> float:
 
 def resolve_case(case: Case, log: Logger) -> Case:
     """Returns the case with its number of particles, its density and dt filled in, and warns of doubtful settings."""
+    if case.model.kernel != "top-hat" and max(case.domain.box) > _MAX_SIDE_OVER_R_S_IF_SMOOTH * case.model.R_s:
+        raise InputError(
+            f"with a smooth kernel, particles need a domain of at most {_MAX_SIDE_OVER_R_S_IF_SMOOTH:g} times "
+            'model.R_s. Use a smaller domain, or model.kernel = "top-hat".'
+        )
     particle_count = int(case.population)
     dt = case.time.dt or default_step(case)
     if math.sqrt(2 * case.largest_D0 * dt) > case.model.R_s / 2:
@@ -64,48 +68,16 @@ def make_plan(case: Case, ranks: int, particles_per_rank: float, bytes_in_memory
         raise InputError(
             f"{particle_count:,} particles do not fit in the memory of {ranks} rank(s): a rank holds at most "
             f"{_MAX_PARTICLES_PER_RANK:,}, including its copies of nearby particles from other ranks. "
-            "Use more ranks, or lower domain.N, domain.density or domain.L."
+            "Use more ranks, or lower domain.N or domain.density, or shrink the domain. Check that the density "
+            "and the domain have the same unit of length."
         )
     bytes_per_checkpoint = particle_count * _STORED_BYTES_PER_AXIS * case.domain.dim
+    if case.domain.geometry.origin.any():
+        bytes_per_checkpoint += particle_count * _BYTES_PER_FLOAT * case.domain.dim
     bytes_per_frame = bytes_per_checkpoint + particle_count * _STORED_DERIVED_BYTES
+    if case.model.kernel != "top-hat":
+        bytes_per_frame += particle_count * 2 * _BYTES_PER_FLOAT
     return Plan(case, bytes_in_memory, bytes_per_frame, bytes_per_checkpoint, f"{particle_count:,} particles, {method}")
-
-
-class Mobility:
-    """Evaluates g from neighbour counts that include the particle itself.
-
-    A drive is an argument of g. There is either one, u = a - b rho_s + c rho_l, or the two densities themselves.
-
-    Attributes:
-        response: The function g, with the model's g_min.
-        drives: Each drive, in terms of the counts.
-    """
-
-    def __init__(self, model: ModelSection, response: Response, dim: int) -> None:
-        self.response = response.limited(model.g_min)
-        short_volume = ball_volume(model.R_s, dim)
-        long_volume = ball_volume(model.R_l, dim)
-        # The kernels are compiled for one set of types, so the values are cast.
-        self.drives = [
-            CountTerms(
-                offset=float(drive.offset),
-                per_short=float(drive.short / short_volume),
-                per_long=float(drive.long / long_volume),
-                excluded_self=0 if model.count_self else 1,
-                g_min=float(model.g_min),
-            )
-            for drive in response.drives(model.a, model.b, model.c)
-        ]
-        self._kernel = response.of_counts() if response.is_built_in else None
-
-    def fill(self, n_short: Counts, n_long: Counts, g: Floats, size: int) -> None:
-        """Writes to `g` the mobilities of the first `size` particles. The arrays must be contiguous."""
-        if self._kernel:
-            self._kernel(self.drives[0], n_short, n_long, g, size)
-            return
-        for start in range(0, size, _PARTICLES_PER_CHUNK):
-            rows = slice(start, min(start + _PARTICLES_PER_CHUNK, size))
-            self.response(*(drive_of_counts(terms, n_short[rows], n_long[rows]) for terms in self.drives), out=g[rows])
 
 
 def check_conservation(case: Case, team: Team, ids: Ids) -> str:

@@ -11,9 +11,9 @@ from scipy.ndimage import convolve1d
 
 from twoscale_mpi.analysis.report import Analysis
 from twoscale_mpi.analysis.spectra.structure_factor import average
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.phases import Axis, phase_diagram
 from twoscale_mpi.case.physics import linear_theory_of
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.plots.canvas import BLUE, GREEN, ORANGE, PINK, RED, panels
 from twoscale_mpi.plots.curves import draw_structure

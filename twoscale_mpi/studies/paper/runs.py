@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from twoscale_mpi.analysis.report import Analysis, analyze
-from twoscale_mpi.case.loading import load_case
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.running.batch import Point
 from twoscale_mpi.storage.reader import Run, open_run
 

@@ -13,8 +13,8 @@ from collections.abc import Mapping
 
 from scipy.optimize import brentq
 
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.physics import linear_theory_of
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.model.stability import LinearTheory
 from twoscale_mpi.studies.formatting import scientific, short_number
 from twoscale_mpi.studies.paper.claims import PUBLISHED_WAVENUMBERS, Claim

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from twoscale_mpi.case.loading import load_case
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.model.neighbourhood import ball_volume
 from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.plots.canvas import BLUE, ORANGE, panels

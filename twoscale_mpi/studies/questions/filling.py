@@ -15,8 +15,8 @@ from twoscale_mpi.studies.questions.measurements import Measurements
 from twoscale_mpi.studies.questions.pictures import PANEL_SIZE, draw_final_frame, draw_for_each_floor
 from twoscale_mpi.studies.questions.runs import spots_with_floor
 
-_MIN_HOLLOWNESS_OF_RING = 0.5
-_MAX_HOLLOWNESS_WHEN_FILLED = 0.25
+MIN_HOLLOWNESS_OF_RING = 0.5
+MAX_HOLLOWNESS_WHEN_FILLED = 0.25
 
 CAPTION = (
     "Left: the hollowness of the spots against time, for each floor g_min under the mobility. Spots above the grey "
@@ -27,8 +27,8 @@ CAPTION = (
 def answer(measurements: Measurements) -> Answer:
     without_floor = [_final_hollowness(measurements, 0.0, solver) for solver in SOLVERS]
     verdict = decide(
-        is_yes=all(hollowness.is_below(_MAX_HOLLOWNESS_WHEN_FILLED) for hollowness in without_floor),
-        is_no=all(hollowness.is_above(_MIN_HOLLOWNESS_OF_RING) for hollowness in without_floor),
+        is_yes=all(hollowness.is_below(MAX_HOLLOWNESS_WHEN_FILLED) for hollowness in without_floor),
+        is_no=all(hollowness.is_above(MIN_HOLLOWNESS_OF_RING) for hollowness in without_floor),
     )
     return Answer(
         question="Do the 2D rings fill in?",
@@ -38,7 +38,7 @@ def answer(measurements: Measurements) -> Answer:
         rule=(
             "Hollowness is 0 for a filled spot, and 1 for a spot with an empty centre. The verdict is about the "
             "paper's model, in which the mobility has no floor (g_min = 0). It is yes if the final hollowness is below "
-            f"{_MAX_HOLLOWNESS_WHEN_FILLED} with both solvers, and no if it is above {_MIN_HOLLOWNESS_OF_RING} "
+            f"{MAX_HOLLOWNESS_WHEN_FILLED} with both solvers, and no if it is above {MIN_HOLLOWNESS_OF_RING} "
             "with both."
         ),
         header=("Floor g_min", "Solver", "Hollowness at t = 100", "Final hollowness", "Final time"),
@@ -61,7 +61,7 @@ def _sentence(measurements: Measurements, verdict: str) -> str:
     floors_that_fill = [
         short_number(floor)
         for floor in measurements.mode.floors
-        if _final_hollowness(measurements, floor, "continuum").is_below(_MAX_HOLLOWNESS_WHEN_FILLED)
+        if _final_hollowness(measurements, floor, "continuum").is_below(MAX_HOLLOWNESS_WHEN_FILLED)
     ]
     if floors_that_fill:
         sentence += (
@@ -80,6 +80,6 @@ def _row(measurements: Measurements, floor: float, solver: str) -> TableRow:
 
 def draw(measurements: Measurements) -> Figure:
     figure, (curves, pattern) = panels(1, 2, PANEL_SIZE)
-    draw_for_each_floor(curves, measurements, "hollowness", "hollowness (0 filled, 1 empty)", _MIN_HOLLOWNESS_OF_RING)
+    draw_for_each_floor(curves, measurements, "hollowness", "hollowness (0 filled, 1 empty)", MIN_HOLLOWNESS_OF_RING)
     draw_final_frame(pattern, measurements, spots_with_floor(0.0, "continuum"), "continuum, g_min = 0")
     return figure

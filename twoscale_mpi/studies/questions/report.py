@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from twoscale_mpi.io.exports.tables import write_csv
 from twoscale_mpi.studies.pages import Chapter, Finding, Html, captioned_figure, headline, paragraph, table
-from twoscale_mpi.studies.questions import coarsening, continuum_limit, filling, lattice, response_shape
+from twoscale_mpi.studies.questions import coarsening, continuum_limit, filling, kernel_shape, lattice, response_shape
 from twoscale_mpi.studies.questions.answers import UNDECIDED, Answer
 from twoscale_mpi.studies.questions.measurements import Measurements
 
@@ -25,6 +25,7 @@ _QUESTIONS = (
     _Question(lattice.answer, lattice.draw, lattice.CAPTION),
     _Question(response_shape.answer, response_shape.draw, response_shape.CAPTION),
     _Question(continuum_limit.answer, continuum_limit.draw, continuum_limit.CAPTION, is_about_a_limit=True),
+    _Question(kernel_shape.answer, kernel_shape.draw, kernel_shape.CAPTION),
 )
 _CSV_COLUMNS = ("question", "verdict", "sentence", "rule")
 
@@ -46,8 +47,8 @@ def questions_chapter(measurements: Measurements) -> Chapter:
     method = (
         f"Each case was run with {len(mode.seeds)} seeds, in a square box of side {mode.box_sides['particles']:g} for "
         f"particles and {mode.box_sides['continuum']:g} for the continuum ({mode.density_box_side:g} for both in the "
-        "last question). To reach very long times, the particles move by jumps at random times (kinetic Monte Carlo), "
-        "except in the last question, where they take fixed time steps."
+        "question of the continuum limit). To reach very long times, the particles move by jumps at random times "
+        "(kinetic Monte Carlo), except in that question, where they take fixed time steps."
     )
     statistics = (
         "A value written with ± is the mean over the seeds and its 95% confidence interval. In the figures, lines are "

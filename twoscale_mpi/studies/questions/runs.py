@@ -1,6 +1,6 @@
 """The runs that answer the open questions, in groups whose members differ only by their seeds.
 
-Each group belongs to one of five experiments. Particles move by jumps (kinetic Monte Carlo), which can reach very long
+Each group belongs to one of six experiments. Particles move by jumps (kinetic Monte Carlo), which can reach very long
 times, except in the density experiment. A *floor* is a lower bound g_min on the mobility g, and a *decade* is a factor
 of ten in time.
 """
@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
+from twoscale_mpi.io.inputs.cases import load_case
+from twoscale_mpi.names import BUILT_IN_KERNELS
 from twoscale_mpi.running.batch import Point
 from twoscale_mpi.solvers.continuum.adaptive import DEFAULT_TOLERANCE
 from twoscale_mpi.solvers.continuum.resolution import CELLS_PER_RADIUS
@@ -25,6 +26,9 @@ REFINED = "refined"  # It repeats those runs with a finer discretisation.
 FLOOR = "floor"  # It runs the spots with each floor.
 RESPONSE = "form"  # It runs the spots with each of RESPONSES.
 DENSITY = "crowding"  # It runs the spots with more and more particles.
+KERNEL = "kernel"  # It runs the spots with each of SMOOTH_KERNELS, as long as the response experiment does.
+
+SMOOTH_KERNELS = tuple(name for name in BUILT_IN_KERNELS if name != "top-hat")
 
 # These have about the same value and slope at the uniform state, and differ in how g falls towards 0.
 RESPONSES = {"tanh": "tanh", "ramp": "ramp", "algebraic": f"{Path(__file__).with_name('algebraic.py')}:g"}
@@ -54,8 +58,8 @@ class QuestionMode:
         floor_scaled_end_time: The end time of particles with a floor, multiplied by g_min.
         response_last_decade: The log10 of the end time of the response experiment.
         density_factors: The densities of the density experiment, as multiples of the paper's.
-        has_limits_only: Whether to study only the limits of long times and of high densities. There are then no floor
-            and response experiments.
+        has_limits_only: Whether to study only the limits of long times and of high densities. There are then no floor,
+            response and kernel experiments.
     """
 
     seeds: tuple[int, ...]
@@ -121,7 +125,7 @@ class Group(NamedTuple):
     """Runs that differ only by their seeds.
 
     Attributes:
-        variant: What the experiment varies: a preset, a floor, the name of a response, or a density factor.
+        variant: What the experiment varies: a preset, a floor, the name of a response or a kernel, or a density factor.
     """
 
     experiment: str
@@ -139,6 +143,13 @@ def spots_with_floor(floor: float, solver: str) -> Group:
     return Group(FLOOR, floor, solver)
 
 
+def spots_with_kernel(kernel: str, solver: str) -> Group:
+    """Returns the group of the spots with this kernel. For the top-hat, those are runs of the response experiment."""
+    if kernel == "top-hat":
+        return Group(RESPONSE, "tanh", solver)
+    return Group(KERNEL, kernel, solver)
+
+
 def points(mode: QuestionMode) -> list[Point]:
     """Returns the runs to make: every group's case with every seed."""
     return [
@@ -153,7 +164,7 @@ def cases(mode: QuestionMode) -> dict[Group, Case]:
     limit_cases = _long_time_cases(mode) | _density_cases(mode)
     if mode.has_limits_only:
         return limit_cases
-    return limit_cases | _floor_cases(mode) | _response_cases(mode)
+    return limit_cases | _floor_cases(mode) | _response_cases(mode) | _kernel_cases(mode)
 
 
 def _long_time_cases(mode: QuestionMode) -> dict[Group, Case]:
@@ -219,6 +230,15 @@ def _response_cases(mode: QuestionMode) -> dict[Group, Case]:
     return {
         Group(RESPONSE, name, solver): _case(mode, "spots", solver, times, {"model.response": response})
         for name, response in RESPONSES.items()
+        for solver in SOLVERS
+    }
+
+
+def _kernel_cases(mode: QuestionMode) -> dict[Group, Case]:
+    times = _log_spaced_times(mode.response_last_decade)
+    return {
+        Group(KERNEL, kernel, solver): _case(mode, "spots", solver, times, {"model.kernel": kernel})
+        for kernel in SMOOTH_KERNELS
         for solver in SOLVERS
     }
 

@@ -5,9 +5,9 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from twoscale_mpi.case.loading import load_case
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.errors import InputError
+from twoscale_mpi.io.inputs.cases import load_case
 from twoscale_mpi.numerics.clock import Goal
 from twoscale_mpi.parallel.failure import has_failed_alone
 from twoscale_mpi.parallel.team import Team

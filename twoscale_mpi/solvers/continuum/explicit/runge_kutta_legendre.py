@@ -209,9 +209,19 @@ class Rkl2Stepper(Stepper):
         old_state = (field.rho, field.g)
         new_state = (field.rho_next, field.g_next)
         stencil.measure_step(
-            dt, field.rates, field.slab.halo, mean_density, old_state, new_state, field.ring_buffers, self._row_sums
+            dt,
+            field.rates,
+            field.slab.halo,
+            mean_density,
+            old_state,
+            new_state,
+            field.ring_buffers,
+            self._row_sums,
+            field.faces,
         )
         error, self.contrast, negative_cells = field.slab.sum(self._row_sums).tolist()
+        if field.arena:
+            self.contrast = float(field.arena.contrasts(field.rho_next[field.slab.own]).sum())
         field.timers.lap("error")
         return math.inf if negative_cells else error / self.allowed_error
 

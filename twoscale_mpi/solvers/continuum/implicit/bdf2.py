@@ -34,6 +34,7 @@ from twoscale_mpi.solvers.continuum.stepper import (
     limit_step,
     step_size_factor,
 )
+from twoscale_mpi.solvers.continuum.walls import Arena
 
 _STORED_DENSITY_NAMES = ("last_density", "earlier_density")
 _FULL_ERROR_ORDER = 3  # With two past steps, the estimated error goes as h^3.
@@ -55,13 +56,25 @@ _MAX_LOG_SLOWDOWN = 5.0  # ds/dt is not expected to fall by more than this many 
 
 _STEADY_STATE_COEFFICIENT = 0.1  # A state is steady if g rho is uniform to this times tolerance^2 of the contrast.
 _STEADY_STEP_FACTOR = 1000.0
+_BYTES_PER_CELL_IN_ARENA = 400  # This is the further peak, while the multigrid's graphs are being built.
 _MAX_DT = 1e300  # This keeps the steps at a steady state finite.
 
 
 def bytes_with_implicit_method(field: Field) -> int:
     """Returns the memory that each rank needs for the field and the implicit method together."""
     slab = field.slab
-    return field_bytes(slab.shape, slab.team.size, field.response) + newton_bytes_per_cell(field) * field.rho.size
+    bytes_per_cell = newton_bytes_per_cell(field)
+    if field.arena:
+        bytes_per_cell += _BYTES_PER_CELL_IN_ARENA
+    return field_bytes(slab.shape, slab.team.size, field.response) + bytes_per_cell * field.rho.size
+
+
+def _newton_solver_for(field: Field, mass: float) -> NewtonSolver:
+    if field.arena is None:
+        return NewtonSolver(field, mass)
+    from twoscale_mpi.solvers.continuum.implicit.walled_newton import WalledNewtonSolver  # It needs SciPy's graphs.
+
+    return WalledNewtonSolver(field, field.arena, mass)
 
 
 class _Step(NamedTuple):
@@ -108,7 +121,7 @@ class Bdf2Stepper(Stepper):
 
     def __init__(self, field: Field, tolerance: float, mass: float, notes: dict[str, Any]) -> None:
         super().__init__(field, tolerance, mass, notes)
-        self._newton = NewtonSolver(field, mass)
+        self._newton = _newton_solver_for(field, mass)
         self._last_rho = field.slab.new_array()
         self._earlier_rho = field.slab.new_array()
         self._known = np.zeros_like(field.rho[field.slab.own])  # It holds the terms of the formula without rho_next.
@@ -253,11 +266,27 @@ class Bdf2Stepper(Stepper):
             rho[own], g[own], self._densities(), weights, mean_density, mean_g_rho, field.ring_buffers[0], row_sums
         )
         predictor_error, contrast, g_rho_contrast = field.slab.sum(row_sums).tolist()
-        # In a steady state g rho is uniform. Without this test, a lattice of spots would go on creeping over the grid.
-        steady_contrast = _STEADY_STATE_COEFFICIENT * self.tolerance**2 * contrast + ROUND_OFF * self.mass
-        is_steady = g_rho_contrast <= mean_mobility * steady_contrast
+        if field.arena:
+            contrast, is_steady = self._measure_pieces(field.arena, rho[own], g[own])
+        else:
+            is_steady = g_rho_contrast <= mean_mobility * self._steady_contrast(contrast, self.mass)
         field.timers.lap("error")
         return _Measures(predictor_error, contrast, is_steady)
+
+    def _measure_pieces(self, arena: Arena, rho: Floats, g: Floats) -> tuple[float, bool]:
+        """Returns the contrast within the pieces of an arena, and whether every piece is steady by itself."""
+        contrasts = arena.contrasts(rho)
+        g_rho_sums = arena.sums(rho, g)
+        g_rho_contrasts = arena.sums(rho, g, means=g_rho_sums / arena.raster.piece_sizes)
+        are_steady = g_rho_contrasts * arena.masses <= g_rho_sums * self._steady_contrast(contrasts, arena.masses)
+        return float(contrasts.sum()), bool(are_steady.all())
+
+    def _steady_contrast(self, contrast: Any, mass: Any) -> Any:
+        """Returns the largest contrast of g rho in a steady state, over the mean mobility.
+
+        In a steady state g rho is uniform. Without this test, a lattice of spots would go on creeping over the grid.
+        """
+        return _STEADY_STATE_COEFFICIENT * self.tolerance**2 * contrast + ROUND_OFF * mass
 
     def _reject(self, trial: _Trial | None, step: _Step, expected_dt: float) -> None:
         factor = FACTOR_AFTER_FAILURE

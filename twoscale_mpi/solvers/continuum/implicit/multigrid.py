@@ -34,7 +34,7 @@ _MIN_HALO = _SWEEPS + 2
 _MAX_EIGENVALUE_RATIO = 6  # The smoother's interval is no wider than this, so that it damps all of it well.
 # The screening saturates at this multiple of the Laplacian's diagonal. At 0.25 the cycle overshoots, and at 4 it takes
 # twice as long to converge.
-_SATURATION = 0.6
+SATURATION = 0.6
 _MAX_REPLICATED_CELLS = 16384  # Every rank holds the whole of a level this small, which saves its messages.
 _MAX_CELLS_OF_LAST_LEVEL = 4096  # The last level must be replicated, or the ranks could disagree on which it is.
 _FINE_CELLS_PER_RESTRICTION = 4  # At most this many fine cells along an axis interpolate from one coarse cell.
@@ -81,7 +81,7 @@ class _Level:
 
     def saturated_screening(self) -> Singles:
         saturated = np.empty_like(self.screening)
-        kernels.saturate(self.screening, np.float32(_SATURATION * self.diagonal), saturated)
+        kernels.saturate(self.screening, np.float32(SATURATION * self.diagonal), saturated)
         return saturated
 
     def is_solved_by_smoothing(self) -> bool:

@@ -22,6 +22,7 @@ That cycle is the left preconditioner. Each linear solve only lowers its residua
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -65,6 +66,16 @@ def _krylov_dimension(shape: tuple[int, int]) -> int:
     return min(max(affordable, _MIN_KRYLOV_DIMENSION), _MAX_KRYLOV_DIMENSION)
 
 
+class Preconditioner(Protocol):
+    """A multigrid method. Its cycle fills `z` from `screening` and `source`."""
+
+    screening: Singles
+    source: Singles
+    z: Singles
+
+    def cycle(self, is_screening_new: bool) -> None: ...
+
+
 class NewtonSolver:
     """Solves for the field's next state. Its methods are collective, and its norms are sums of absolute values.
 
@@ -91,7 +102,7 @@ class NewtonSolver:
         # This is the eigenvalue of -L for a wave on the pattern's scale. An error in z drives a flux that would change
         # rho by this times z within the step. So the norm of z weighs it by the screening plus this eigenvalue.
         self._pattern_eigenvalue = 1 / (relaxation_time(field.model) * total_rate)
-        self._multigrid = Multigrid(slab, self._unit_rates)
+        self._multigrid = self._make_multigrid()
         self._gmres = Gmres(slab, _krylov_dimension(slab.shape))
 
         # The Laplacian of delta_w needs one halo row. The other arrays have none.
@@ -108,6 +119,9 @@ class NewtonSolver:
         self._mass_of_mass_mode = 0.0
         self._scratch_row = field.ring_buffers[0, 0, : slab.shape[1]]
         self._row_sums = np.empty((slab.stop - slab.start, 1))
+
+    def _make_multigrid(self) -> Preconditioner:
+        return Multigrid(self._field.slab, self._unit_rates)
 
     def compute_mobility(self, rho: Floats, g: Floats) -> float:
         """Returns the mean mobility of a state, sum(g rho) / sum(rho)."""
@@ -126,17 +140,19 @@ class NewtonSolver:
         field = self._field
         last_error = math.inf
         earlier_error = math.inf
+        self._start_solve(ds, rescaling)
         for _ in range(_MAX_NEWTON_ITERATIONS):
             if not self._restore_sign_and_mass():
                 return False
             field.refresh_next()
             self.mean_mobility = self.compute_mobility(field.rho_next, field.g_next)
             r = ds * sum(field.rates) / rescaling.ds_dt(self.mean_mobility)
-            self.round_off_error = _G_RHO_ROUND_OFF * self._pattern_eigenvalue * r * self.mean_mobility * self._mass
+            g, mobility = self._g_in_equation()
+            self.round_off_error = _G_RHO_ROUND_OFF * self._pattern_eigenvalue * r * mobility * self._mass
             tolerance = tolerance_for(self.increment_norm) + self.round_off_error
             # The linear system measures rho in units of the tolerance for one cell, to stay within float32's range.
             rho_unit = tolerance / self._cells
-            error = self._precondition_residual(r, known, rho_unit)
+            error = self._precondition_residual(r, g, mobility, known, rho_unit)
             if error <= tolerance:
                 return True
             # The error may rise in one iteration, but it must not double, and it must halve in every two.
@@ -155,6 +171,13 @@ class NewtonSolver:
             field.timers.lap("krylov")
         return False
 
+    def _start_solve(self, ds: float, rescaling: TimeRescaling) -> None:
+        """Prepares anything that stays fixed during one solve. A periodic box has nothing of the kind."""
+
+    def _g_in_equation(self) -> tuple[Floats, float]:
+        """Returns the iterate's g, with halos, as it enters the equation, and the mean mobility that this gives."""
+        return self._field.g_next, self.mean_mobility
+
     def _total_of_row_sums(self) -> float:
         return float(self._field.slab.sum(self._row_sums)[0])
 
@@ -169,12 +192,13 @@ class NewtonSolver:
         row_sums = np.empty((len(rho), 2))
         kernels.clip_negative_cells(rho, field.rho[own], field.ring_buffers[0], row_sums)
         clipped_mass, self.increment_norm = field.slab.sum(row_sums).tolist()
-        if not clipped_mass > 0:
-            return False
-        rho *= self._mass / clipped_mass
+        return clipped_mass > 0 and self._restore_mass(rho, clipped_mass)
+
+    def _restore_mass(self, rho: Floats, total: float) -> bool:
+        rho *= self._mass / total
         return True
 
-    def _precondition_residual(self, r: float, known: Floats, rho_unit: float) -> float:
+    def _precondition_residual(self, r: float, g: Floats, mobility: float, known: Floats, rho_unit: float) -> float:
         """Sets up the preconditioner, and makes the preconditioned residual the source of GMRES.
 
         That residual approximates the Newton correction, so its norm is returned as the error of the iterate.
@@ -183,11 +207,13 @@ class NewtonSolver:
         slab = field.slab
         multigrid = self._multigrid
         gmres = self._gmres
-        rho, g = field.rho_next, field.g_next
+        rho = field.rho_next
+        rates = self._unit_rates
+        ring_buffer = field.ring_buffers[0]
         kernels.fill_residual(
-            r, self._unit_rates, slab.halo, rho, g, known, 1 / rho_unit, field.ring_buffers[0], multigrid.source
+            r, rates, slab.halo, rho, g, known, 1 / rho_unit, ring_buffer, multigrid.source, field.faces
         )
-        self._mass_of_mass_mode = self._cells / max(r * self.mean_mobility, 1 / kernels.MAX_SCREENING)
+        self._mass_of_mass_mode = self._cells / max(r * mobility, 1 / kernels.MAX_SCREENING)
         kernels.fill_screening(
             r,
             _MIN_SCREENING_COEFFICIENT / max(slab.shape) ** 2,
@@ -206,14 +232,16 @@ class NewtonSolver:
         return rho_unit * self._total_of_row_sums()
 
     def _precondition(self, out: Singles, is_screening_new: bool) -> None:
-        """Runs a V-cycle on the multigrid's source, and subtracts the multiple of the mass mode that keeps the mass."""
         self._multigrid.cycle(is_screening_new)
         self._field.timers.lap("multigrid")
-        z = self._multigrid.z
+        self._remove_mass_change(self._multigrid.z, out, is_screening_new)
+        self.work += 1
+
+    def _remove_mass_change(self, z: Singles, out: Singles, is_screening_new: bool) -> None:
+        """Writes z, less the multiple of the mass mode that keeps the mass."""
         kernels.sum_products(z, self._screening, self._scratch_row, self._row_sums)
         mass_change = self._total_of_row_sums()
         kernels.subtract_multiple(z, mass_change / self._mass_of_mass_mode, self._mass_mode, out)
-        self.work += 1
 
     def _linearise(self, r: float, rescaling: TimeRescaling, known: Floats) -> None:
         """Computes the Jacobian's coefficients at the iterate. The derivatives of g are forward differences."""
@@ -260,6 +288,7 @@ class NewtonSolver:
             self._rho_minus_known,
             self._multigrid.source,
             field.ring_buffers[0, 0],
+            None if field.faces is None else field.faces[field.slab.own],
         )
         field.timers.lap("krylov")
         self._precondition(out, is_screening_new=False)

@@ -12,7 +12,14 @@ import numpy as np
 from twoscale_mpi.numerics.arrays import Floats, Singles
 from twoscale_mpi.numerics.jit import kernel
 from twoscale_mpi.numerics.sums import pairwise_sum
-from twoscale_mpi.solvers.continuum.stencil import Rates, fill_padding, laplacian, second_difference
+from twoscale_mpi.solvers.continuum.stencil import (
+    Faces,
+    Rates,
+    fill_padding,
+    laplacian,
+    row_of_faces,
+    second_differences,
+)
 
 MAX_SCREENING = 1e7  # Beyond this, diffusion changes a cell by less than the precision of a float32.
 # This is negligible beside values of order 1, and keeps float32 away from subnormal numbers, which are slow.
@@ -67,8 +74,9 @@ def fill_residual(
     scale: float,
     ring_buffer: Floats,
     out: Singles,
+    faces: Faces | None,
 ) -> None:
-    """Computes scale * (known - rho + r L(g rho)). Only rho and g have halos.
+    """Computes scale * (known - rho + r L(g rho)). Only rho, g and the faces have halos.
 
     The ring buffer holds the last three rows of w = g rho, padded as in `stencil`.
     """
@@ -89,8 +97,9 @@ def fill_residual(
             rho_row = rho[i]
             known_row = known[i - halo]
             out_row = out[i - halo]
+            row_faces = row_of_faces(faces, i)
             for j in range(len(out_row)):
-                residual = (known_row[j] - rho_row[j]) + laplacian(scaled_rates, w_below, w, w_above, j)
+                residual = (known_row[j] - rho_row[j]) + laplacian(scaled_rates, w_below, w, w_above, row_faces, j)
                 out_row[j] = scale * residual + _SUBNORMAL_GUARD
 
 
@@ -185,6 +194,7 @@ def assemble_jacobian_product(
     rho_minus_known: Singles,
     out: Singles,
     padded_row: Floats,
+    faces: Faces | None,
 ) -> None:
     """Computes delta_rho - L(delta_w) + delta_log_rate (rho - known). Only delta_w has a halo, of 1 row or in 1D 0."""
     rate_across, rate_along = rates
@@ -195,14 +205,14 @@ def assemble_jacobian_product(
         delta_rho_row = delta_rho[i]
         rho_minus_known_row = rho_minus_known[i]
         out_row = out[i]
+        row_faces = row_of_faces(faces, i)
         for j in range(len(out_row)):
             padded_row[j + 1] = row[j]
         fill_padding(padded_row)
         for j in range(len(out_row)):
             # `stencil.laplacian` would need all three rows padded, and its fused multiply-add rounds differently.
-            centre = padded_row[j + 1]
-            across = second_difference(below[j], centre, above[j])
-            along = second_difference(padded_row[j], centre, padded_row[j + 2])
+            before, centre, after = padded_row[j], padded_row[j + 1], padded_row[j + 2]
+            across, along = second_differences(row_faces, j, centre, below[j], above[j], before, after)
             diffusion = rate_across * across + rate_along * along
             time_rescaling_term = delta_log_rate * rho_minus_known_row[j]
             out_row[j] = delta_rho_row[j] - diffusion + time_rescaling_term + _SUBNORMAL_GUARD

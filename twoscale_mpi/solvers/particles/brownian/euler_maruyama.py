@@ -16,14 +16,13 @@ from typing import NamedTuple
 from twoscale_mpi.numerics.arrays import Counts, Floats, Ids
 from twoscale_mpi.numerics.jit import helper, kernel
 from twoscale_mpi.numerics.noise import WALK, fill_normal
-from twoscale_mpi.solvers.particles.neighbours.minimum_image import wrapped
+from twoscale_mpi.solvers.particles.walls import Outline, Walls, confined, free_length, has_outline, traced
 
 
 class StepParameters(NamedTuple):
     seed: int
     variance: float  # This is 2 D0 dt, the variance of a step along one axis at g = 1.
-    Lx: float
-    Ly: float
+    walls: Walls
     dim: int
     scratch: Floats  # Its shape is (2, block size). Particles move in blocks, so that their noise stays in the cache.
 
@@ -46,6 +45,7 @@ def move(
     block_size = parameters.scratch.shape[1]
     dx = parameters.scratch[0]
     dy = parameters.scratch[1]
+    walls = parameters.walls
     for start in range(0, len(ids), block_size):
         stop = min(start + block_size, len(ids))
         fill_normal(parameters.seed, WALK, step, ids[start:stop], dx, dy)
@@ -54,14 +54,17 @@ def move(
             standard_deviation = math.sqrt(parameters.variance * block_g[i])
             dx[i] *= standard_deviation
             dy[i] *= standard_deviation
-        _displace(x[start:stop], image_x[start:stop], dx, parameters.Lx)
-        if parameters.dim == 2:
-            _displace(y[start:stop], image_y[start:stop], dy, parameters.Ly)
+        if has_outline(walls):
+            _displace_within(walls.outline, x[start:stop], y[start:stop], dx, dy)
+        else:
+            _displace(x[start:stop], image_x[start:stop], dx, walls.Lx, walls.bounds_x)
+            if parameters.dim == 2:
+                _displace(y[start:stop], image_y[start:stop], dy, walls.Ly, walls.bounds_y)
 
 
 @helper
-def _displace(position: Floats, image: Counts, displacement: Floats, side: float) -> None:
-    """Moves particles along one axis, wraps them into the box, and counts their crossings in `image`."""
+def _displace(position: Floats, image: Counts, displacement: Floats, side: float, has_walls: bool) -> None:
+    """Moves particles along one axis, brings them back into the box, and counts any crossings in `image`."""
     # The first loop vectorises. Few particles cross the edge, so most blocks skip the second.
     outside_count = 0
     for i in range(len(position)):
@@ -70,5 +73,15 @@ def _displace(position: Floats, image: Counts, displacement: Floats, side: float
     if outside_count:
         for i in range(len(position)):
             if position[i] < 0.0 or position[i] >= side:
-                position[i], crossings = wrapped(position[i], side)
+                position[i], crossings = confined(position[i], side, has_walls)
                 image[i] += crossings
+
+
+@helper
+def _displace_within(outline: Outline, x: Floats, y: Floats, dx: Floats, dy: Floats) -> None:
+    for i in range(len(x)):
+        if max(abs(dx[i]), abs(dy[i])) <= free_length(outline, x[i], y[i]) or math.isnan(x[i]):
+            x[i] += dx[i]
+            y[i] += dy[i]
+        else:
+            x[i], y[i] = traced(outline, x[i], y[i], dx[i], dy[i])

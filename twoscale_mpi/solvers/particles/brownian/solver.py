@@ -9,8 +9,10 @@ its *halo*, the layer on each side of the slab. A particle's *images* count its 
 
 import math
 from logging import Logger
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from twoscale_mpi.case.checks import MAX_STEPS
 from twoscale_mpi.case.physics import load_response
@@ -29,13 +31,18 @@ from twoscale_mpi.solvers.particles import common
 from twoscale_mpi.solvers.particles.brownian.euler_maruyama import StepParameters, move
 from twoscale_mpi.solvers.particles.by_id import snapshot_by_id
 from twoscale_mpi.solvers.particles.initial import initial_particles
+from twoscale_mpi.solvers.particles.neighbours.smooth_system import SmoothParticleSystem
 from twoscale_mpi.solvers.particles.neighbours.system import ParticleSystem
+from twoscale_mpi.solvers.particles.sensing import Mobility, sensing_of
+from twoscale_mpi.solvers.particles.walls import periodic_box, walls_of
 from twoscale_mpi.solvers.protocol import Plan, Snapshot
+from twoscale_mpi.state.kinds import DENSITY_COLUMNS
 from twoscale_mpi.state.source import Source
 
 # These estimate a rank's peak memory with its output. A Verlet list is built only if there is memory to spare.
 _BYTES_PER_PARTICLE = 90
 _BYTES_PER_GHOST = 100
+_BYTES_PER_PARTICLE_FOR_SUMS = 40
 # A step across more boxes than this means that g has diverged, and would soon overflow the int32 images.
 _MAX_BOXES_PER_STEP = 1e6
 
@@ -72,11 +79,17 @@ class BrownianSolver:
         self.step = source.step if source else 0
         with team.together():
             self._response = load_response(case.model)
+            self._sensing = sensing_of(case)
+        self._walls = walls_of(case.domain.geometry)
         self._use_model(case.model_at(self.clock.time, nearest_time_of(case)))
         memory_for_list = spare_bytes(_bytes_in_memory(case, team.size), team)
         particles = initial_particles(case, team, source)
+        box = periodic_box(case)
         radii = (case.model.R_s, case.model.R_l)
-        self.system = ParticleSystem(particles, case.domain.box, radii, memory_for_list, team, timers)
+        if self._sensing.weights is None:
+            self.system = ParticleSystem(particles, box, radii, memory_for_list, team, timers)
+        else:
+            self.system = SmoothParticleSystem(particles, box, radii, self._sensing.weights, team, timers)
         self._update_counts_and_mobilities()
         self.system.wait_for_sends()
 
@@ -107,8 +120,16 @@ class BrownianSolver:
             self.system.rebuild(self._parameters.variance, must_review=True)  # The skins suit the old mobilities.
 
     def snapshot(self, before_detour: bool = False) -> Snapshot:
+        if isinstance(self.system, SmoothParticleSystem):
+            self.system.count_unlisted()
         self.system.free_cell_list()  # The output needs its memory.
-        return snapshot_by_id(self._case, self._team, self.system.owned, self.clock.time, self.step, notes={})
+        return snapshot_by_id(self._case, self._team, self._read_owned, self.clock.time, self.step, notes={})
+
+    def _read_owned(self, column: str) -> NDArray[Any]:
+        if column in DENSITY_COLUMNS and isinstance(self.system, SmoothParticleSystem):
+            which_radius = DENSITY_COLUMNS.index(column)
+            return self._sensing.densities(self.system.sums[which_radius], which_radius)
+        return self.system.owned(column)
 
     def check_conservation(self) -> str:
         return common.check_conservation(self._case, self._team, self.system.owned("ids"))
@@ -118,19 +139,17 @@ class BrownianSolver:
             del self.system
 
     def _use_model(self, model: ModelSection) -> None:
-        box = self._case.domain.box
         variance = 2 * model.D0 * self._dt  # This is for g = 1.
         self._model = model
         self._parameters = StepParameters(
             seed=self._case.seed or 0,
             variance=variance,
-            Lx=box[0],
-            Ly=box[-1],
-            dim=len(box),
+            walls=self._walls,
+            dim=self._case.domain.dim,
             scratch=np.zeros((2, NORMALS_PER_BLOCK)),
         )
         self._max_displacement = MAX_NORMAL * math.sqrt(variance)  # This holds while g <= 1.
-        self._mobility = common.Mobility(model, self._response, len(box))
+        self._mobility = Mobility(model, self._response, self._sensing)
 
     def _update_counts_and_mobilities(self) -> None:
         self.system.update_counts(self._max_displacement)
@@ -150,7 +169,10 @@ class BrownianSolver:
 
     def _fill_mobilities(self) -> None:
         for group in self.system.groups:
-            self._mobility.fill(group.n_short, group.n_long, group.mobility, group.size)
+            short_sums, long_sums = group.n_short, group.n_long
+            if isinstance(self.system, SmoothParticleSystem):
+                short_sums, long_sums = self.system.sums
+            self._mobility.fill(short_sums, long_sums, group.mobility, group.size)
 
     def _update_max_displacement(self) -> None:
         """Bounds the next move for a user's g that may exceed 1, so that the halo exchange reaches far enough."""
@@ -171,7 +193,10 @@ def _ghost_count(case: Case, ranks: int) -> float:
 
 
 def _bytes_in_memory(case: Case, ranks: int) -> int:
-    return int(_BYTES_PER_PARTICLE * case.population / ranks + _BYTES_PER_GHOST * _ghost_count(case, ranks))
+    bytes_per_particle = _BYTES_PER_PARTICLE
+    if case.model.kernel != "top-hat":
+        bytes_per_particle += _BYTES_PER_PARTICLE_FOR_SUMS
+    return int(bytes_per_particle * case.population / ranks + _BYTES_PER_GHOST * _ghost_count(case, ranks))
 
 
 def _warn_of_times_between_steps(case: Case, dt: float, log: Logger) -> None:

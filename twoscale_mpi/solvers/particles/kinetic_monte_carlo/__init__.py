@@ -10,6 +10,7 @@ The modules, from the top down:
     planning       fills in a case's defaults, and warns of what will be slow
     subdomain      runs a round on one rank, and exchanges the moves with its neighbours
     decomposition  says which rank owns each column of cells, and which keep ghost copies
+    recount        counts all neighbours from scratch, for a new decomposition
     sublattice     is the event loop, with its inputs and outputs in `rounds` and `journal`
     blocks         cuts the box into the blocks that can run at once
     moves          moves one particle, and corrects the counts of the neighbours that `candidates` finds

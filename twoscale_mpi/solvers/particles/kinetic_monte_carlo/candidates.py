@@ -24,13 +24,9 @@ from typing import NamedTuple
 from twoscale_mpi.numerics import simd
 from twoscale_mpi.numerics.jit import helper, signed, unsigned
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import local_column
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import (
-    FIXED_POINT_STEPS,
-    SLOTS_PER_MASK,
-    VECTOR_WIDTH,
-    to_fixed_point,
-)
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import SLOTS_PER_MASK, VECTOR_WIDTH
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState
+from twoscale_mpi.solvers.particles.neighbours.minimum_image import STEPS_PER_SIDE, to_fraction_of_side
 
 # These three are generous allowances for round-off, so that no neighbour is ever missed.
 _FLOAT32_TOLERANCE = 1e-5
@@ -70,8 +66,8 @@ def find_candidates(state: LocalState, centre: Vector, half_jump: Vector, is_who
     """
     grid = state.grid
     inverse_radius = 1 / grid.R_l
-    step_x = grid.Lx * inverse_radius / FIXED_POINT_STEPS
-    step_y = grid.Ly * inverse_radius / FIXED_POINT_STEPS
+    step_x = grid.Lx * inverse_radius / STEPS_PER_SIDE
+    step_y = grid.Ly * inverse_radius / STEPS_PER_SIDE
     tolerance = _FLOAT32_TOLERANCE + _FIXED_POINT_TOLERANCE_STEPS * (step_x + step_y) * (1 + step_x + step_y)
     h_squared = (half_jump.x * half_jump.x + half_jump.y * half_jump.y) * inverse_radius * inverse_radius
     s = (grid.R_s * inverse_radius) ** 2
@@ -82,8 +78,8 @@ def find_candidates(state: LocalState, centre: Vector, half_jump: Vector, is_who
         half_gap = 0.0
         tolerance = 1 + tolerance
     test = _CrescentTest(
-        centre_x=to_fixed_point(centre.x, grid.Lx),
-        centre_y=to_fixed_point(centre.y, grid.Ly),
+        centre_x=to_fraction_of_side(centre.x, grid.Lx),
+        centre_y=to_fraction_of_side(centre.y, grid.Ly),
         step_x=step_x,
         step_y=step_y,
         offset=offset,
@@ -94,13 +90,13 @@ def find_candidates(state: LocalState, centre: Vector, half_jump: Vector, is_who
     )
 
     mask_count = 0
-    for n in range(_find_slot_ranges(state, centre, half_jump)):
+    for n in range(find_slot_ranges(state, centre, half_jump)):
         mask_count = _test_slots(state, test, state.slot_ranges[n, 0], state.slot_ranges[n, 1], mask_count)
     return mask_count
 
 
 @helper
-def _find_slot_ranges(state: LocalState, centre: Vector, half_jump: Vector) -> int:
+def find_slot_ranges(state: LocalState, centre: Vector, half_jump: Vector) -> int:
     """Fills `state.slot_ranges` with the cells within R_l of either end of a jump, and returns the number of ranges."""
     grid = state.grid
     starts = state.cells.starts

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.numerics.jit import helper
+from twoscale_mpi.solvers.particles.walls import periodic_box
 
 # A change to any of these six would change the path of every seed.
 _COLUMNS_PER_STRIP = 5
@@ -64,7 +65,7 @@ class CellGrid(NamedTuple):
 
 def cell_grid_for(case: Case) -> CellGrid:
     """Returns the grid of a case whose strips have been chosen. It has no local columns yet."""
-    box = case.domain.box
+    box = periodic_box(case)
     Lx, Ly = box[0], box[-1]
     R_l = case.model.R_l
     strips = case.particles.strips or 1

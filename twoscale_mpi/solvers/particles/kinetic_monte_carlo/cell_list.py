@@ -11,25 +11,31 @@ cell that has, by shifting the slots between them.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from twoscale_mpi.numerics.arrays import Counts, Floats, Ids, Indices
 from twoscale_mpi.numerics.jit import helper, kernel, signed, stay_out_of_line, subroutine, unsigned
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid, local_column_at, row_at
+from twoscale_mpi.solvers.particles.neighbours.minimum_image import to_fraction_of_side
+from twoscale_mpi.solvers.particles.sensing import Sums
 
 Records = NDArray[Any]
 
-# A particle's data is split in two, so that the jumps of its neighbours bring only the hot part into the CPU's cache.
-HOT_FIELDS = np.dtype(
-    [
-        ("x", "f8"),  # It is NaN in a hole.
-        ("y", "f8"),
-        ("n_short", "i4"),  # Both counts include the particle itself.
-        ("n_long", "i4"),
-        ("exponent", "u4"),  # It gives the bound on the jump rate; see `rates`.
-        ("journal_row", "u4"),  # It is valid only if that row of the journal has this particle's id.
-    ]
-)
+
+def _hot_fields(sum_type: DTypeLike) -> np.dtype[Any]:
+    """Returns the part of a particle's data that the jumps of its neighbours bring into the CPU's cache."""
+    return np.dtype(
+        [
+            ("x", "f8"),  # It is NaN in a hole.
+            ("y", "f8"),
+            ("n_short", sum_type),  # These are counts, or a smooth kernel's sums. Both include the particle itself.
+            ("n_long", sum_type),
+            ("exponent", "u4"),  # It gives the bound on the jump rate; see `rates`.
+            ("journal_row", "u4"),  # It is valid only if that row of the journal has this particle's id.
+        ]
+    )
+
+
 COLD_FIELDS = np.dtype(
     [
         ("id", "i8"),
@@ -41,7 +47,6 @@ COLD_FIELDS = np.dtype(
 
 VECTOR_WIDTH = 16  # A vector load reads this many slots, so it may run past the last one.
 SLOTS_PER_MASK = 64  # A set of slots is stored as the bits of int64 masks.
-FIXED_POINT_STEPS = 2.0**32  # A side of the box has this many, so int32 differences wrap just as the box does.
 _HALF_BOX = 1 << 31
 _PARTICLES_PER_HOLE = 8
 
@@ -63,19 +68,19 @@ class DynamicCellList(NamedTuple):
 
 
 def build_cell_list(
-    grid: CellGrid, x: Floats, y: Floats, ids: Ids, images: tuple[Counts, Counts], counts: tuple[Counts, Counts]
+    grid: CellGrid, x: Floats, y: Floats, ids: Ids, images: tuple[Counts, Counts], counts: tuple[Sums, Sums]
 ) -> DynamicCellList:
     """Sorts particles that lie in the local columns. `images` is along x and y; `counts` is n_short and n_long."""
     sizes = np.zeros(grid.local_columns * grid.rows, np.uint32)
     _count_by_cell(grid, x, y, sizes)
-    cells = _allocate(sizes, extra_holes=0)
+    cells = _allocate(sizes, _hot_fields(counts[0].dtype), extra_holes=0)
     _fill(cells, grid, np.argsort(ids), x, y, ids, images, counts)
     return cells
 
 
 def respaced(cells: DynamicCellList, grid: CellGrid, extra_holes: int = 0) -> DynamicCellList:
     """Returns a copy in which every cell has holes again, with at least `extra_holes` more than usual in all."""
-    new_cells = _allocate(cells.sizes, extra_holes)
+    new_cells = _allocate(cells.sizes, cells.hot.dtype, extra_holes)
     _copy_all(new_cells, grid, cells)
     return new_cells
 
@@ -92,20 +97,20 @@ def count_holes(cells: DynamicCellList) -> int:
 def read_field(cells: DynamicCellList, field: str, first_cell: int, stop_cell: int) -> NDArray[Any]:
     """Returns one hot or cold field of the particles in a range of cells."""
     slots = slice(cells.starts[first_cell], cells.starts[stop_cell])
-    records = cells.hot if field in (HOT_FIELDS.names or ()) else cells.cold
+    records = cells.hot if field in (cells.hot.dtype.names or ()) else cells.cold
     is_particle = ~np.isnan(cells.hot["x"][slots])
     values: NDArray[Any] = records[field][slots][is_particle]
     return values
 
 
-def _allocate(sizes: Indices, extra_holes: int) -> DynamicCellList:
+def _allocate(sizes: Indices, hot_fields: np.dtype[Any], extra_holes: int) -> DynamicCellList:
     """Returns an empty cell list, with room for `sizes` particles in the cells, and for at least one hole in each."""
     extra_per_cell = -(-extra_holes // max(len(sizes), 1))
     capacities = sizes + sizes // _PARTICLES_PER_HOLE + np.uint32(1 + extra_per_cell)
     starts = np.zeros(len(sizes) + 1, np.uint32)
     np.cumsum(capacities, out=starts[1:])
     slots = int(starts[-1])
-    hot = np.zeros(slots + 1, HOT_FIELDS)
+    hot = np.zeros(slots + 1, hot_fields)
     hot["x"] = np.nan
     fixed_x, fixed_y = np.zeros((2, slots + VECTOR_WIDTH), np.int32)
     return DynamicCellList(
@@ -117,12 +122,6 @@ def _allocate(sizes: Indices, extra_holes: int) -> DynamicCellList:
         sizes=np.zeros_like(sizes),
         slots_shifted=np.zeros(1, np.int64),
     )
-
-
-@helper
-def to_fixed_point(coordinate: float, side: float) -> int:
-    """Converts a coordinate that is at least `-side`. Only the low 32 bits of the result have a meaning."""
-    return int((coordinate + side) * (FIXED_POINT_STEPS / side))
 
 
 @helper
@@ -149,8 +148,8 @@ def find_slot(cells: DynamicCellList, cell: int, particle_id: int) -> int:
 def set_position(cells: DynamicCellList, grid: CellGrid, slot: int, x: float, y: float) -> None:
     cells.hot[slot].x = x
     cells.hot[slot].y = y
-    cells.fixed_x[slot] = to_fixed_point(x, grid.Lx)
-    cells.fixed_y[slot] = to_fixed_point(y, grid.Ly)
+    cells.fixed_x[slot] = to_fraction_of_side(x, grid.Lx)
+    cells.fixed_y[slot] = to_fraction_of_side(y, grid.Ly)
 
 
 @helper
@@ -232,7 +231,7 @@ def _fill(
     y: Floats,
     ids: Ids,
     images: tuple[Counts, Counts],
-    counts: tuple[Counts, Counts],
+    counts: tuple[Sums, Sums],
 ) -> None:
     """Appends the particles to their cells by ascending id, which leaves each cell sorted."""
     image_x, image_y = images
@@ -268,4 +267,4 @@ def _mask_holes(cells: DynamicCellList, grid: CellGrid) -> None:
     for cell in range(len(cells.sizes)):
         x = (grid.first_column + cell // grid.rows) / grid.columns_per_length
         for slot in range(cells.starts[cell] + cells.sizes[cell], cells.starts[cell + 1]):
-            cells.fixed_x[slot] = to_fixed_point(x, grid.Lx) ^ _HALF_BOX
+            cells.fixed_x[slot] = to_fraction_of_side(x, grid.Lx) ^ _HALF_BOX

@@ -10,27 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from twoscale_mpi.model.neighbourhood import ball_volume
-from twoscale_mpi.numerics.arrays import Floats, Ids
+from twoscale_mpi.numerics.arrays import Counts, Floats, Ids
 from twoscale_mpi.parallel.mailbox import Mailbox
 from twoscale_mpi.parallel.routing import Route
 from twoscale_mpi.parallel.slabs import Slabs
 from twoscale_mpi.parallel.team import Team
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import DynamicCellList, build_cell_list, read_field
-from twoscale_mpi.solvers.particles.neighbours.cell_list import ROUND_OFF_MARGIN, CellListBuilder, plan_cell_layout
-from twoscale_mpi.solvers.particles.neighbours.tiles import count_neighbours, make_scratch
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.recount import count_all, sum_all
+from twoscale_mpi.solvers.particles.neighbours.kernel_sums import PairWeights
 from twoscale_mpi.solvers.particles.particle_arrays import STATE, ParticleArrays
 
 # A smaller gain is unlikely to last, or to repay the cost of building every cell list again.
 _IMBALANCE_TOLERANCE = 0.25
 # The load to balance is mostly the jumps. This share of it is the number of particles, to even out the memory too.
 _LOAD_SHARE_OF_PARTICLES = 0.2
-
-# These are for the first count of neighbours.
-_SEARCH_RADIUS_MARGIN = 100 * ROUND_OFF_MARGIN
-_EDGE_MARGIN = 1e-9  # This share of the box keeps round-off from leaving out a particle on a column's edge.
-_MIN_PLANNED_NEIGHBOURS = 0.1  # A very sparse population is planned for as if it had this many within R_l.
 
 
 class Decomposition:
@@ -83,8 +77,8 @@ class Decomposition:
         slabs = self.slabs.balanced(np.arange(self.grid.columns), load, _IMBALANCE_TOLERANCE)
         return self if slabs is self.slabs else Decomposition(self._whole_grid, slabs, self._longest_jump)
 
-    def distribute(self, particles: ParticleArrays) -> DynamicCellList:
-        """Returns this rank's own particles and ghosts, with their neighbour counts. This is collective.
+    def distribute(self, particles: ParticleArrays, weights: PairWeights | None) -> DynamicCellList:
+        """Returns this rank's own particles and ghosts, with their counts or sums. This is collective.
 
         The given particles may lie anywhere in the box. `particles` is left empty, to free its memory.
         """
@@ -92,15 +86,14 @@ class Decomposition:
             owners = self.slabs.owners(_columns_at(self.grid, particles.owned("x")))
             particles.send(Route(self.team, owners))
             self._append_ghosts(particles)
-        _count_all_neighbours(particles, self.grid)
-        cells = build_cell_list(
-            self.grid,
-            x=particles.owned("x"),
-            y=particles.owned("y"),
-            ids=particles.owned("ids"),
-            images=(particles.owned("image_x"), particles.owned("image_y")),
-            counts=(particles.owned("n_short"), particles.owned("n_long")),
-        )
+        x, y = particles.owned("x"), particles.owned("y")
+        short_sums, long_sums = particles.owned("n_short"), particles.owned("n_long")
+        if weights is None:
+            count_all(self.grid, x, y, short_sums, long_sums)
+        else:
+            short_sums, long_sums = sum_all(self.grid, weights, x, y)
+        images = (particles.owned("image_x"), particles.owned("image_y"))
+        cells = build_cell_list(self.grid, x, y, particles.owned("ids"), images, (short_sums, long_sums))
         particles.clear()
         return cells
 
@@ -109,13 +102,23 @@ class Decomposition:
 
         The field is named as in `cell_list`, or as in a `ParticleArrays`.
         """
+        return read_field(cells, "id" if field == "ids" else field, *self._owned_cells())
+
+    def count_owned(self, cells: DynamicCellList) -> Counts:
+        """Returns the plain counts at both radii, in the order of `read_owned`, for cells that hold a kernel's sums."""
+        x, y = (read_field(cells, field, 0, len(cells.sizes)) for field in "xy")
+        counts = np.empty((2, len(x)), np.int32)
+        count_all(self.grid, x, y, *counts)
+        first_cell, stop_cell = self._owned_cells()
+        return counts[:, int(cells.sizes[:first_cell].sum()) : int(cells.sizes[:stop_cell].sum())]
+
+    def _owned_cells(self) -> tuple[int, int]:
         grid = self.grid
         start, stop = self.slabs.own_interval
         first_cell = 0
         if stop > start:
             first_cell = (start - grid.first_column) % grid.columns * grid.rows
-        stop_cell = first_cell + (stop - start) * grid.rows
-        return read_field(cells, "id" if field == "ids" else field, first_cell, stop_cell)
+        return first_cell, first_cell + (stop - start) * grid.rows
 
     def _grid_of(self, rank: int) -> CellGrid:
         """Returns the grid with the local columns of a rank."""
@@ -153,35 +156,3 @@ def _particles_by_first_column(grid: CellGrid, x: Floats) -> Ids:
     by_column = np.bincount(_columns_at(grid, x), minlength=grid.columns)
     by_strip: Ids = np.sum([np.roll(by_column, -shift) for shift in range(grid.columns_per_strip)], axis=0)
     return by_strip
-
-
-def _count_all_neighbours(particles: ParticleArrays, grid: CellGrid) -> None:
-    """Sets the counts of particles that lie in the local columns, with the counting kernel of the fixed-step solver."""
-    if particles.size == 0:
-        return
-    x, y = particles.owned("x"), particles.owned("y")
-    box = (grid.Lx, grid.Ly)[: grid.dim]
-    search_radius = grid.R_l * (1 + _SEARCH_RADIUS_MARGIN)
-    density = particles.size * grid.columns / grid.local_columns / np.prod(box)
-    density = max(density, _MIN_PLANNED_NEIGHBOURS / ball_volume(grid.R_l, grid.dim))
-    for low, high in _local_intervals(grid):
-        layout = plan_cell_layout(box, (low, high), search_radius, particles.size, density)
-        n_short, n_long = np.empty((2, particles.size), np.int32)
-        sorted_particles = CellListBuilder(layout).build(x, y)
-        count_neighbours(sorted_particles, make_scratch(layout, grid.R_l), x, y, grid.R_s, grid.R_l, n_short, n_long)
-        is_inside = (x >= low) & (x <= high)
-        np.copyto(particles.owned("n_short"), n_short, where=is_inside)
-        np.copyto(particles.owned("n_long"), n_long, where=is_inside)
-
-
-def _local_intervals(grid: CellGrid) -> list[tuple[float, float]]:
-    """Returns the interval of x that the local columns cover, or two intervals if they wrap around the box."""
-    stop_column = grid.first_column + grid.local_columns
-    column_ranges = [(grid.first_column, min(stop_column, grid.columns))]
-    if stop_column > grid.columns:
-        column_ranges.append((0, stop_column - grid.columns))
-    margin = _EDGE_MARGIN * grid.Lx
-    return [
-        (start / grid.columns_per_length - margin, stop / grid.columns_per_length + margin)
-        for start, stop in column_ranges
-    ]

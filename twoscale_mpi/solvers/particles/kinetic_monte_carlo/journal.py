@@ -12,10 +12,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twoscale_mpi.numerics.jit import kernel, pinned
+from twoscale_mpi.numerics.jit import kernel, pinned, pinned_by
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid, local_column_at
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import Records, cell_at, find_slot, transit_slot
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState, is_smooth
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.moves import (
     move_particle_out_of_line,
     start_waiting,
@@ -55,7 +55,7 @@ def _select_moves(grid: CellGrid, moves: Records, selected: Records) -> int:
     return count
 
 
-@pinned
+@pinned_by(is_smooth)
 @kernel
 def replay(state: LocalState, moves: Records) -> None:
     """Applies moves that touch the local columns. The cell list must have a hole for each particle that enters."""
@@ -71,8 +71,8 @@ def replay(state: LocalState, moves: Records) -> None:
             # The particle is new to this rank, so it starts with only itself in its counts.
             slot = transit
             cells.cold[slot].id = int(move.id)
-            cells.hot[slot].n_short = 1
-            cells.hot[slot].n_long = 1
+            cells.hot[slot].n_short = state.own_weight
+            cells.hot[slot].n_long = state.own_weight
         cells.cold[slot].image_x = int(move.image_x)
         cells.cold[slot].image_y = int(move.image_y)
         slot = move_particle_out_of_line(state, slot, move.new_x, move.new_y)

@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twoscale_mpi.numerics.arrays import Ids
+from twoscale_mpi.numerics.arrays import Counts, Ids
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import SLOTS_PER_MASK, DynamicCellList
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import SLOTS_PER_MASK, VECTOR_WIDTH, DynamicCellList
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rates import Rates
+from twoscale_mpi.solvers.particles.neighbours.kernel_sums import PairWeights
+from twoscale_mpi.solvers.particles.sensing import Sensing
 
 
 class LocalState(NamedTuple):
@@ -29,12 +31,15 @@ class LocalState(NamedTuple):
     grid: CellGrid
     cells: DynamicCellList
     rates: Rates
-    # Kernels cannot allocate, so `candidates` works in these two arrays.
+    weights: PairWeights | None  # It is None for the top-hat, whose event loop is compiled without the other's code.
+    own_weight: int
+    # Kernels cannot allocate, so the search for neighbours works in these arrays.
     slot_ranges: Ids  # Each row is a start and a stop.
     candidate_masks: Ids  # Each row is a slot, and a mask with one bit for each of the 64 slots from there on.
+    sum_changes: Counts  # A row for each radius holds the changes in one vector of slots.
 
 
-def make_local_state(grid: CellGrid, cells: DynamicCellList, rates: Rates) -> LocalState:
+def make_local_state(grid: CellGrid, cells: DynamicCellList, rates: Rates, sensing: Sensing) -> LocalState:
     # A search covers at most two ranges of slots in a column, and each range may end in a mask that is not full.
     max_ranges = 2 * grid.local_columns + 2
     max_masks = max_ranges + len(cells.hot) // SLOTS_PER_MASK
@@ -42,6 +47,14 @@ def make_local_state(grid: CellGrid, cells: DynamicCellList, rates: Rates) -> Lo
         grid=grid,
         cells=cells,
         rates=rates,
+        weights=sensing.weights,
+        own_weight=sensing.own_weight,
         slot_ranges=np.empty((max_ranges, 2), np.int64),
         candidate_masks=np.empty((max_masks, 2), np.int64),
+        sum_changes=np.empty((2, VECTOR_WIDTH), np.int32),
     )
+
+
+def is_smooth(state: LocalState, *_: object) -> bool:
+    """Returns which of its two sets of types a kernel has, given its arguments."""
+    return state.weights is not None

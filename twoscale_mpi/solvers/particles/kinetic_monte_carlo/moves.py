@@ -1,6 +1,8 @@
 """Moves one particle, and updates every neighbour count and rate that this changes, so that all stay exact.
 
 `candidates` finds the particles that may be affected, and the float64 rule of `neighbours.minimum_image` decides each.
+With a smooth kernel, the fixed-point sums of `neighbours.kernel_sums` take the place of the counts.
+
 A particle's exponent and weight, which bound its rate, are defined in `rates`. Local columns are those that this rank
 stores.
 
@@ -9,14 +11,17 @@ A slot is a particle's place in the arrays of `cell_list`. Its `hot` record has 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from twoscale_mpi.numerics import simd
 from twoscale_mpi.numerics.jit import helper, signed, stay_out_of_line, subroutine, unsigned
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.candidates import Vector, find_candidates
+from twoscale_mpi.numerics.simd import Lanes
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.candidates import Vector, find_candidates, find_slot_ranges
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid, local_column_at, row_at
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import (
+    VECTOR_WIDTH,
     cell_at,
     insert_from_transit,
     remove_to_transit,
@@ -24,12 +29,31 @@ from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import (
     transit_slot,
 )
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rates import WAITING_FLAG, exponent_for, update_tree, weight_of
-from twoscale_mpi.solvers.particles.neighbours.minimum_image import image_shift, squared_distance
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rates import (
+    WAITING_FLAG,
+    exponent_for,
+    exponent_with_shift,
+    update_tree,
+    weight_of,
+)
+from twoscale_mpi.solvers.particles.neighbours.kernel_sums import PairWeights, weights_of_pairs
+from twoscale_mpi.solvers.particles.neighbours.minimum_image import (
+    LONG,
+    SHORT,
+    image_shift,
+    squared_distance,
+    to_fraction_of_side,
+)
 
 # This stands for any position outside the local columns. Its distances are NaN, so it has no neighbours.
 _NOWHERE = Vector(np.nan, 0.0)
 _JUST_UNDER_HALF = 0.499  # It leaves a margin for round-off.
+
+
+class _Search(NamedTuple):
+    centre: Vector
+    half_jump: Vector
+    is_whole_disc: bool
 
 
 @helper
@@ -64,8 +88,8 @@ def move_particle(state: LocalState, slot: int, x: float, y: float) -> int:
             centre = new
             departure = _NOWHERE
         if not math.isnan(centre.x):
-            mask_count = find_candidates(state, centre, half_jump, not is_short)
-            short_change, long_change = _update_candidates(state, mask_count, departure, arrival)
+            search_area = _Search(centre, half_jump, not is_short)
+            short_change, long_change = _update_neighbours(state, state.weights, search_area, departure, arrival)
             particle.n_short += short_change
             particle.n_long += long_change
 
@@ -112,8 +136,19 @@ def _is_short_jump(grid: CellGrid, half_jump: Vector) -> bool:
 
 
 @helper
-def _update_candidates(state: LocalState, mask_count: int, departure: Vector, arrival: Vector) -> tuple[int, int]:
-    """Corrects the candidates' counts and rates for a move. Returns the changes in the mover's n_short and n_long."""
+def _update_neighbours(
+    state: LocalState, weights: PairWeights | None, search: _Search, departure: Vector, arrival: Vector
+) -> tuple[int, int]:
+    """Corrects the neighbours' sums and rates for a move. Returns the changes in the mover's n_short and n_long."""
+    if weights is None:
+        mask_count = find_candidates(state, search.centre, search.half_jump, search.is_whole_disc)
+        return _update_counts(state, mask_count, departure, arrival)
+    range_count = find_slot_ranges(state, search.centre, search.half_jump)
+    return _update_kernel_sums(state, weights, range_count, departure, arrival)
+
+
+@helper
+def _update_counts(state: LocalState, mask_count: int, departure: Vector, arrival: Vector) -> tuple[int, int]:
     grid = state.grid
     short_squared = grid.R_s * grid.R_s
     long_squared = grid.R_l * grid.R_l
@@ -130,16 +165,62 @@ def _update_candidates(state: LocalState, mask_count: int, departure: Vector, ar
             after = squared_distance(candidate.x - arrival.x, candidate.y - arrival.y, grid.Lx, grid.Ly)
             short_change = signed(after <= short_squared) - signed(before <= short_squared)
             long_change = signed(after <= long_squared) - signed(before <= long_squared)
-            candidate.n_short += short_change
-            candidate.n_long += long_change
+            _add_to_sums(state, slot, short_change, long_change, 0)
             total_short_change += short_change
             total_long_change += long_change
-            exponent = exponent_for(state.rates, candidate.n_short, candidate.n_long)
-            exponent += candidate.exponent & WAITING_FLAG
-            # The second condition keeps holes, and the mover itself, out of the trees.
-            if exponent != candidate.exponent and (short_change | long_change):
-                _set_exponent(state, slot, exponent)
     return total_short_change, total_long_change
+
+
+@helper
+def _update_kernel_sums(
+    state: LocalState, weights: PairWeights, range_count: int, departure: Vector, arrival: Vector
+) -> tuple[int, int]:
+    """A smooth kernel gives nearly every neighbour a new weight. Those are computed a vector of slots at a time."""
+    cells = state.cells
+    changes = state.sum_changes
+    total_short_change = 0
+    total_long_change = 0
+    for n in range(range_count):
+        stop_slot = state.slot_ranges[n, 1]
+        for first_slot in range(state.slot_ranges[n, 0], stop_slot, VECTOR_WIDTH):
+            short_before, long_before = _weights_from(state, weights, departure, first_slot)
+            short_after, long_after = _weights_from(state, weights, arrival, first_slot)
+            simd.store(changes[SHORT], 0, short_after - short_before)
+            simd.store(changes[LONG], 0, long_after - long_before)
+            has_no_weight = short_before + long_before + short_after + long_after < 1
+            mask = ~simd.sign_mask(has_no_weight)
+            mask &= (1 << min(stop_slot - first_slot, VECTOR_WIDTH)) - 1
+            while mask:
+                lane = unsigned(simd.lowest_bit(mask))
+                mask &= mask - 1
+                slot = unsigned(first_slot) + lane
+                if not math.isnan(cells.hot[slot].x):  # This leaves out holes, and the mover itself.
+                    _add_to_sums(state, slot, changes[SHORT, lane], changes[LONG, lane], state.rates.law.bin_shift)
+                    total_short_change += changes[SHORT, lane]
+                    total_long_change += changes[LONG, lane]
+    return total_short_change, total_long_change
+
+
+@helper
+def _weights_from(state: LocalState, weights: PairWeights, position: Vector, first_slot: int) -> tuple[Lanes, Lanes]:
+    """Returns the weights between a position, which may be `_NOWHERE`, and a vector of slots."""
+    if math.isnan(position.x):
+        return simd.broadcast(0, VECTOR_WIDTH), simd.broadcast(0, VECTOR_WIDTH)
+    dx = simd.load(state.cells.fixed_x, first_slot, VECTOR_WIDTH) - to_fraction_of_side(position.x, state.grid.Lx)
+    dy = simd.load(state.cells.fixed_y, first_slot, VECTOR_WIDTH) - to_fraction_of_side(position.y, state.grid.Ly)
+    return weights_of_pairs(weights, dx, dy)
+
+
+@helper
+def _add_to_sums(state: LocalState, slot: int, short_change: int, long_change: int, bin_shift: int) -> None:
+    particle = state.cells.hot[slot]
+    particle.n_short += short_change
+    particle.n_long += long_change
+    exponent = exponent_with_shift(state.rates, particle.n_short, particle.n_long, bin_shift)
+    exponent += particle.exponent & WAITING_FLAG
+    # The second condition keeps holes, and the mover itself, out of the trees.
+    if exponent != particle.exponent and (short_change | long_change):
+        _set_exponent(state, slot, exponent)
 
 
 @helper

@@ -15,6 +15,7 @@ from twoscale_mpi.solvers.particles import common
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.blocks import phase_count
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid, cell_grid_for
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.windows import MAX_LENGTH
+from twoscale_mpi.solvers.particles.walls import periodic_box
 from twoscale_mpi.solvers.protocol import Plan
 
 _DEFAULT_WINDOW = 0.1  # docs/methods/validation.md finds no bias even at five times this.
@@ -29,6 +30,7 @@ _STRIP_WIDTH_MARGIN = 1e-6
 _ROUND_OFF_MARGIN = 1e-9
 
 _BYTES_PER_PARTICLE = 190  # This allows for the peak, which benchmarks/jumps.py measures.
+_BYTES_PER_PARTICLE_IF_SMOOTH = 260
 _MAX_FEASIBLE_JUMPS = 1e13  # At a microsecond each, these would take about four months.
 _MIN_MOBILITY_OF_LASTING_UNIFORM_STATE = 0.5
 
@@ -53,7 +55,8 @@ def plan_run(case: Case, ranks: int, log: Logger) -> Plan:
     _warn_of_idle_ranks(grid, ranks, log)
     ghost_share = (grid.columns_per_strip + 2 * grid.columns_within(grid.R_l)) / grid.columns
     particles_per_rank = case.population * min(1 / ranks + ghost_share, 1.0)
-    bytes_per_rank = int(_BYTES_PER_PARTICLE * particles_per_rank)
+    bytes_per_particle = _BYTES_PER_PARTICLE if case.model.kernel == "top-hat" else _BYTES_PER_PARTICLE_IF_SMOOTH
+    bytes_per_rank = int(bytes_per_particle * particles_per_rank)
     layout = "in one strip" if strips == 1 else f"in {_describe_cuts(grid)}, window {window:g}"
     return common.make_plan(case, ranks, particles_per_rank, bytes_per_rank, f"jumps of dt = {dt:g} {layout}")
 
@@ -66,7 +69,8 @@ def _describe_cuts(grid: CellGrid) -> str:
 
 def _choose_cuts(case: Case) -> tuple[int, int]:
     """Returns the numbers of strips and of bands. If the case gives the strips, there is by default one band."""
-    Lx, Ly = case.domain.box[0], case.domain.box[-1]
+    box = periodic_box(case)
+    Lx, Ly = box[0], box[-1]
     R_l = case.model.R_l
     strips = case.particles.strips
     bands = case.particles.bands

@@ -66,7 +66,8 @@ class RateLaw(NamedTuple):
     response_address: int  # It points to a C function of the two drives. A response to u alone ignores the second.
     first_drive: CountDrive
     second_drive: CountDrive
-    excluded_self: int  # It is 1 if a particle does not count itself as a neighbour, and otherwise 0.
+    excluded_self: int  # It is a particle's own weight if it does not count itself, and otherwise 0.
+    bin_shift: int  # Sums that differ only in this many low bits share a bound. Then g must rise with its drive.
     g_min: float
     g_max: float
     min_bound: float  # This is the rate that a weight of 1 stands for.
@@ -124,8 +125,11 @@ def mobility(law: RateLaw, n_short: int, n_long: int) -> float:
 
 @subroutine
 def _compute_exponent(law: RateLaw, n_short: int, n_long: int) -> int:
-    """Returns ceil(log2(g / min_bound)), or 0 if that is negative."""
+    """Returns ceil(log2(g / min_bound)), or 0 if that is negative, for the largest g in the bin of these sums."""
     stay_out_of_line()
+    low_bits = (1 << law.bin_shift) - 1
+    n_short = n_short & ~low_bits if law.first_drive.per_short > 0 else n_short | low_bits
+    n_long = n_long | low_bits if law.first_drive.per_long > 0 else n_long & ~low_bits
     ratio = mobility(law, n_short, n_long) / law.min_bound
     if not ratio <= MAX_VALID_WEIGHT:  # This form also catches NaN.
         return _INVALID_EXPONENT
@@ -137,8 +141,16 @@ def _compute_exponent(law: RateLaw, n_short: int, n_long: int) -> int:
 @helper
 def exponent_for(rates: Rates, n_short: int, n_long: int) -> int:
     """Returns the exponent of a particle with these counts, from the table if it is there."""
-    index = unsigned(n_short * _TABLE_ROW_LENGTH + n_long)
-    fits_table = (n_short < _TABLE_ROWS) & (n_long < _TABLE_ROW_LENGTH)
+    return exponent_with_shift(rates, n_short, n_long, rates.law.bin_shift)
+
+
+@helper
+def exponent_with_shift(rates: Rates, n_short: int, n_long: int, bin_shift: int) -> int:
+    """The top-hat's innermost loop passes its `bin_shift` of 0 as a constant, so that the shifts are compiled away."""
+    row = n_short >> bin_shift
+    column = n_long >> bin_shift
+    index = unsigned(row * _TABLE_ROW_LENGTH + column)
+    fits_table = (row < _TABLE_ROWS) & (column < _TABLE_ROW_LENGTH)
     if fits_table and rates.exponent_table[index]:
         return signed(rates.exponent_table[index]) - 1
     exponent = _compute_exponent(rates.law, n_short, n_long)

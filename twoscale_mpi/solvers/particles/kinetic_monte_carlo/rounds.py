@@ -19,6 +19,7 @@ from twoscale_mpi.numerics.noise import JUMP_CHOICES, JUMP_LENGTHS, fill_normal,
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import CellGrid
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import Records
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.journal import MOVE_FIELDS
+from twoscale_mpi.solvers.particles.walls import Walls
 
 NO_LOOK = -1.0  # Every jump comes after this time.
 NO_ID = -1
@@ -61,8 +62,9 @@ _TALLY_FIELDS = np.dtype([(name, "i8") for name in Tally._fields])
 
 
 class Workspace(NamedTuple):
-    """The arrays that the event loop writes, apart from the state itself."""
+    """The walls, and the arrays that the event loop writes, apart from the state itself."""
 
+    walls: Walls
     journal: Records
     # This has the journal's rows as they were at the time of the look, with `NO_ID` if the first jump came later.
     look_journal: Records
@@ -73,9 +75,10 @@ class Workspace(NamedTuple):
     random_counters: Ids
 
 
-def make_workspace(grid: CellGrid, slots: int) -> Workspace:
+def make_workspace(grid: CellGrid, walls: Walls, slots: int) -> Workspace:
     """Returns a workspace for a cell list with this many slots."""
     return Workspace(
+        walls=walls,
         journal=_empty_journal(slots),
         look_journal=_empty_journal(slots),
         tally=np.zeros(1, _TALLY_FIELDS),

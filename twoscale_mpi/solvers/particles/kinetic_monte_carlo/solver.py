@@ -20,7 +20,7 @@ from twoscale_mpi.case.physics import load_response
 from twoscale_mpi.case.schema import Case
 from twoscale_mpi.case.sections import ModelSection
 from twoscale_mpi.errors import InputError
-from twoscale_mpi.numerics.arrays import Counts, Floats
+from twoscale_mpi.numerics.arrays import Floats
 from twoscale_mpi.numerics.clock import Clock, Goal
 from twoscale_mpi.numerics.noise import MAX_NORMAL
 from twoscale_mpi.parallel.team import Team
@@ -35,7 +35,10 @@ from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rates import CountDrive,
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rounds import NO_LOOK, Round, Tally
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.subdomain import Subdomain
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.windows import Windows
+from twoscale_mpi.solvers.particles.sensing import Mobility, Sums, sensing_of
+from twoscale_mpi.solvers.particles.walls import walls_of
 from twoscale_mpi.solvers.protocol import Plan, Snapshot
+from twoscale_mpi.state.kinds import COUNT_COLUMNS, DENSITY_COLUMNS
 from twoscale_mpi.state.source import Source
 
 # A single strip has no cuts and no error, so its windows serve only as pauses, and their activity is the jumps.
@@ -46,6 +49,8 @@ _JUMPS_PER_PARTICLE_BETWEEN_BALANCES = 3
 _MIN_WAITING_PER_STRIP_FOR_BANDS = 8
 # Few windows have this many rounds, but one in which particles have become free may never end.
 _MAX_ROUNDS_BETWEEN_PAUSES = 32
+_DRIVE_PER_BIN = 0.1  # Across this range of u, tanh changes by a factor of at most 1.5.
+_MAX_BIN_WIDTH = 2**40
 
 _FieldReader = Callable[[str], NDArray[Any]]  # It returns one field of the particles that this rank owns.
 
@@ -95,17 +100,19 @@ class JumpSolver:
 
         with team.together():
             self._response = load_response(case.model)
+            self._sensing = sensing_of(case)
         self._use_model(case.model_at(self.clock.landing))
 
         particles = initial_particles(case, team, source)
         decomposition = Decomposition.for_particles(grid, team, particles.owned("x"), self._longest_jump)
-        cells = decomposition.distribute(particles)
+        cells = decomposition.distribute(particles, self._sensing.weights)
         notes = source.notes if source else {}
         self._windows = Windows.from_notes(notes)
         # The windows set the rate law's `min_bound`, so they are settled before any particle is weighed.
         if notes.get("model") != self._model_notes():
             self._restart_windows(functools.partial(decomposition.read_owned, cells))
-        self._subdomain = Subdomain(decomposition, cells, self._rate_law(), timers)
+        walls = walls_of(case.domain.geometry)
+        self._subdomain = Subdomain(decomposition, cells, self._rate_law(), self._sensing, walls, timers)
         if self._windows.waiting:
             self._subdomain.restore_waiting(notes["waiting_particles"])
 
@@ -121,7 +128,7 @@ class JumpSolver:
         self._model = model
         self._jump_deviation = math.sqrt(2 * model.D0 * self._dt)
         self._longest_jump = MAX_NORMAL * self._jump_deviation
-        self._mobility = common.Mobility(model, self._response, self._case.domain.dim)
+        self._mobility = Mobility(model, self._response, self._sensing)
 
     def _model_notes(self) -> list[float | None]:
         """Returns the parameters that can change during a run. Stored windows are valid only for the same ones."""
@@ -136,10 +143,23 @@ class JumpSolver:
             first_drive=CountDrive(first.offset, first.per_short, first.per_long),
             second_drive=CountDrive(second.offset, second.per_short, second.per_long),
             excluded_self=first.excluded_self,
+            bin_shift=self._bin_shift(),
             g_min=float(response.g_min),
             g_max=min(float(response.bound), sys.float_info.max),  # An infinite g is invalid even with no bound.
             min_bound=self._windows.min_bound,
         )
+
+    def _bin_shift(self) -> int:
+        """Returns how coarsely a smooth kernel's sums are binned, so that a table can hold their bounds.
+
+        Only tanh is sure to change by a small factor within a bin. Any other g is evaluated for each sum.
+        """
+        response = self._mobility.response
+        if self._sensing.weights is None or not (response.is_built_in and response.name == "tanh"):
+            return 0
+        (drive,) = self._mobility.drives
+        bin_width = _DRIVE_PER_BIN / max(abs(drive.per_short) + abs(drive.per_long), _DRIVE_PER_BIN / _MAX_BIN_WIDTH)
+        return max(int(bin_width).bit_length() - 1, 0)
 
     def _restart_windows(self, read_owned: _FieldReader) -> None:
         largest_g = float(self._team.max(self._owned_mobilities(read_owned).max(initial=0.0)))
@@ -268,8 +288,8 @@ class JumpSolver:
         with self._team.together():
             if tally.failures:
                 # A kernel cannot pass on an exception, so g is evaluated again, which as a rule raises a precise one.
-                n_short = np.array([tally.failed_n_short], np.int32)
-                n_long = np.array([tally.failed_n_long], np.int32)
+                sum_type = self._subdomain.state.cells.hot.dtype["n_short"]
+                n_short, n_long = np.array([[tally.failed_n_short], [tally.failed_n_long]], sum_type)
                 g = self._mobilities(n_short, n_long)
                 raise InputError(
                     f"model.response gave g = {g[0]:g}. Either that is too far above its earlier values for jumps to "
@@ -277,7 +297,7 @@ class JumpSolver:
                     "values from 0 to about 1, and always the same value for the same arguments."
                 )
 
-    def _mobilities(self, n_short: Counts, n_long: Counts) -> Floats:
+    def _mobilities(self, n_short: Sums, n_long: Sums) -> Floats:
         g = np.empty(len(n_short))
         self._mobility.fill(n_short, n_long, g, len(g))
         return g
@@ -299,9 +319,16 @@ class JumpSolver:
         if before_detour and self._before_detour is not None:
             state = self._before_detour
 
+        plain_counts = functools.cache(state.subdomain.count_owned)
+
         def read_owned(field: str) -> NDArray[Any]:
             if field == "mobility":
                 return self._owned_mobilities(state.subdomain.read_owned)
+            if field in DENSITY_COLUMNS:
+                which_radius = DENSITY_COLUMNS.index(field)
+                return self._sensing.densities(state.subdomain.read_owned(COUNT_COLUMNS[which_radius]), which_radius)
+            if field in COUNT_COLUMNS and self._sensing.weights is not None:
+                return plain_counts()[COUNT_COLUMNS.index(field)]
             return state.subdomain.read_owned(field)
 
         notes = state.windows.as_notes() | {"model": self._model_notes()} | state.clock.as_notes()

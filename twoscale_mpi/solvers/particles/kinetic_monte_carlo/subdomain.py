@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from twoscale_mpi.numerics.arrays import Counts
 from twoscale_mpi.parallel.mailbox import Mailbox
 from twoscale_mpi.parallel.timers import Timers
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.blocks import phase_count
@@ -37,6 +38,8 @@ from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rounds import (
 )
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.sublattice import run_phases
 from twoscale_mpi.solvers.particles.particle_arrays import STATE, ParticleArrays
+from twoscale_mpi.solvers.particles.sensing import Sensing
+from twoscale_mpi.solvers.particles.walls import Walls
 
 _MAX_SHIFTS_PER_SLOT = 2  # Beyond this, respacing the cell list is assumed to be cheaper than fetching holes.
 _EMPTY_TALLY = (0,) * len(Tally._fields)
@@ -50,8 +53,18 @@ class RoundResult(NamedTuple):
 class Subdomain:
     """The particles of one rank, its own and its ghosts. A method is collective only if it says so."""
 
-    def __init__(self, decomposition: Decomposition, cells: DynamicCellList, law: RateLaw, timers: Timers) -> None:
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        cells: DynamicCellList,
+        law: RateLaw,
+        sensing: Sensing,
+        walls: Walls,
+        timers: Timers,
+    ) -> None:
         self._team = decomposition.team
+        self._sensing = sensing
+        self._walls = walls
         self._timers = timers
         self._mailbox = Mailbox(self._team)
         self._earlier_jumps_by_column = np.zeros(decomposition.grid.columns, np.int64)
@@ -63,8 +76,8 @@ class Subdomain:
     def _adopt(self, decomposition: Decomposition, cells: DynamicCellList, law: RateLaw) -> None:
         grid = decomposition.grid
         self._decomposition = decomposition
-        self._workspace = make_workspace(grid, len(cells.hot))
-        self.state = make_local_state(grid, cells, build_rates(grid, cells, law))
+        self._workspace = make_workspace(grid, self._walls, len(cells.hot))
+        self.state = make_local_state(grid, cells, build_rates(grid, cells, law), self._sensing)
 
     def copy(self) -> "Subdomain":
         """Returns a subdomain with its own copy of the state. The workspace and the cached exponents are shared."""
@@ -76,6 +89,10 @@ class Subdomain:
     def read_owned(self, field: str) -> NDArray[Any]:
         """Returns one field of the particles that this rank owns, in an order that holds until the next move."""
         return self._decomposition.read_owned(self.state.cells, field)
+
+    def count_owned(self) -> Counts:
+        """Returns the plain counts at both radii, where the fields n_short and n_long hold a smooth kernel's sums."""
+        return self._decomposition.count_owned(self.state.cells)
 
     def set_rate_law(self, law: RateLaw) -> None:
         self.state = self.state._replace(rates=build_rates(self.state.grid, self.state.cells, law))
@@ -170,7 +187,7 @@ class Subdomain:
     def _respace(self, extra_holes: int) -> None:
         grid = self.state.grid
         cells = respaced(self.state.cells, grid, extra_holes)
-        self.state = make_local_state(grid, cells, self.state.rates)
+        self.state = make_local_state(grid, cells, self.state.rates, self._sensing)
         self._workspace = with_new_journals(self._workspace, len(cells.hot))
 
     def rebalance(self) -> None:
@@ -190,5 +207,5 @@ class Subdomain:
             particles = ParticleArrays()
             particles.append({field: self.read_owned(field) for field in STATE})
             del self.state  # The old arrays are freed before the new ones are made.
-            self._adopt(decomposition, decomposition.distribute(particles), law)
+            self._adopt(decomposition, decomposition.distribute(particles, self._sensing.weights), law)
         self._timers.lap("regroup")

@@ -22,11 +22,11 @@ from typing import Any
 import numpy as np
 
 from twoscale_mpi.numerics.arrays import Ids
-from twoscale_mpi.numerics.jit import helper, kernel, pinned, unsigned
+from twoscale_mpi.numerics.jit import helper, kernel, pinned_by, unsigned
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.blocks import PERIOD, Block, block_at, draw_cuts, is_inside
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_grid import local_column
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.cell_list import transit_slot
-from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState
+from twoscale_mpi.solvers.particles.kinetic_monte_carlo.local_state import LocalState, is_smooth
 from twoscale_mpi.solvers.particles.kinetic_monte_carlo.moves import (
     move_particle,
     move_particle_out_of_line,
@@ -48,12 +48,12 @@ from twoscale_mpi.solvers.particles.kinetic_monte_carlo.rounds import (
     draw_exponential_and_uniform,
     draw_normal_pair,
 )
-from twoscale_mpi.solvers.particles.neighbours.minimum_image import wrapped
+from twoscale_mpi.solvers.particles.walls import confined, has_outline, traced
 
 Move = Any  # It is a record of `journal.MOVE_FIELDS`. Writing to it changes the journal.
 
 
-@pinned
+@pinned_by(is_smooth)
 @kernel
 def run_phases(
     state: LocalState,
@@ -249,16 +249,21 @@ def _draw_jump(
     This also updates the particle's images, which count its crossings of the periodic box. The caller must then take
     the particle to the move's new position.
     """
-    grid = state.grid
+    walls = workspace.walls
     cold = state.cells.cold[slot]
     normal_x, normal_y = draw_normal_pair(workspace, this_round, block.number, jump_number)
     row = _journal_row_for(state, workspace, this_round, slot)
     move = workspace.journal[row]
-    move.new_x, crossings = wrapped(move.new_x + this_round.jump_deviation * normal_x, grid.Lx)
-    cold.image_x += crossings
-    if grid.dim == 2:
-        move.new_y, crossings = wrapped(move.new_y + this_round.jump_deviation * normal_y, grid.Ly)
-        cold.image_y += crossings
+    dx = this_round.jump_deviation * normal_x
+    dy = this_round.jump_deviation * normal_y
+    if has_outline(walls):
+        move.new_x, move.new_y = traced(walls.outline, move.new_x, move.new_y, dx, dy)
+    else:
+        move.new_x, crossings = confined(move.new_x + dx, walls.Lx, walls.bounds_x)
+        cold.image_x += crossings
+        if state.grid.dim == 2:
+            move.new_y, crossings = confined(move.new_y + dy, walls.Ly, walls.bounds_y)
+            cold.image_y += crossings
     move.image_x = cold.image_x
     move.image_y = cold.image_y
     if time <= this_round.look_time:

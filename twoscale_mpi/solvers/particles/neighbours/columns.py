@@ -1,4 +1,4 @@
-"""The cell list of a Verlet list. The particles themselves are stored in its order, so it needs no list of entries.
+"""The cell list of a Verlet list, and of kernel sums. The particles are stored in its order, so it has no entries.
 
 A column is all the cells at one x. The cells are stored column after column, so any stretch of a column is a range of
 consecutive rows in the particles' arrays. In 1D each column has one cell.
@@ -148,7 +148,8 @@ def find_ranges(columns: Columns, x: float, y: float, reach: float, first_row: i
     column_count = len(columns.edges) - 1
     cells = columns.cells_per_column
     offset = _offset_of(columns, x)
-    column = _column_at(columns, offset - reach if offset >= reach else offset - reach + columns.Lx)
+    leftmost = offset - min(reach, columns.Lx / 2)
+    column = _column_at(columns, leftmost if leftmost >= 0 else leftmost + columns.Lx)
     count = 0
     for visited in range(column_count):
         gap = _gap_to_column(columns, offset, column)

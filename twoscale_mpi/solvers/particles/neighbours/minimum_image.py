@@ -10,6 +10,13 @@ from twoscale_mpi.numerics.jit import helper
 # These index whatever there is one of for each radius, R_s and R_l.
 SHORT = 0
 LONG = 1
+STEPS_PER_SIDE = 2.0**32  # A side of the box has this many, so int32 differences wrap just as the box does.
+
+
+@helper
+def to_fraction_of_side(coordinate: float, side: float) -> int:
+    """Converts a coordinate that is at least `-side` to steps. Only the low 32 bits of the result have a meaning."""
+    return int((coordinate + side) * (STEPS_PER_SIDE / side))
 
 
 @helper

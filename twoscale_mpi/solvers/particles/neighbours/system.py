@@ -132,15 +132,20 @@ class ParticleSystem:
             verlet.update_local_pairs()
             timers.lap("count")
 
-        x, y = unlisted.positions_with_ghosts()
-        cells = self._cell_builder.build(x, y)
-        timers.lap("sort")
-        n_short = unlisted.n_short[: unlisted.size]
-        n_long = unlisted.n_long[: unlisted.size]
-        _count_neighbours(cells, self._scratch, x, y, self._R_s, self._R_l, n_short, n_long)
+        self.count_unlisted()
         if verlet:
-            verlet.finish_counts(x, y, (n_short, n_long), self._cell_builder.labels)
+            counts = (unlisted.owned("n_short"), unlisted.owned("n_long"))
+            verlet.finish_counts(*unlisted.positions_with_ghosts(), counts, self._cell_builder.labels)
         timers.lap("count")
+
+    def count_unlisted(self) -> None:
+        """Sets the unlisted particles' counts of one another and of their ghosts. This is not collective."""
+        x, y = self.unlisted.positions_with_ghosts()
+        cells = self._cell_builder.build(x, y)
+        self._timers.lap("sort")
+        n_short = self.unlisted.owned("n_short")
+        n_long = self.unlisted.owned("n_long")
+        _count_neighbours(cells, self._scratch, x, y, self._R_s, self._R_l, n_short, n_long)
 
     def _exchange_halos(self, max_displacement: float) -> None:
         """Exchanges migrants and ghosts, and tests the pairs that need no ghost while the messages travel."""
