@@ -17,13 +17,13 @@ _SCENARIOS = list(itertools.product(("periodic", "open", "walls"), ("gaussian", 
 
 def _simulate_and_fit(seed: int, **options: object) -> Fit:
     rows, domain = simulate(seed, **options)
-    return ts.fit(rows, **domain)
+    return ts.fit(rows, kernel=options.get("kernel"), **domain)
 
 
-def _fit_replicates(first_seed: int, **options: object) -> list[Fit]:
+def _fit_replicates(first_seed: int, replicates: int = _REPLICATES, **options: object) -> list[Fit]:
     """Returns the fits to independent sets of tracks, which take the scenarios in turn."""
     fits = []
-    for replicate in range(_REPLICATES):
+    for replicate in range(replicates):
         edges, lengths = _SCENARIOS[replicate % len(_SCENARIOS)]
         fits.append(_simulate_and_fit(first_seed + replicate, edges=edges, lengths=lengths, **options))
     return fits
@@ -59,6 +59,23 @@ def errors() -> Table:
     rounded = np.floor(rows[:, 2:] / pixel) * pixel
     for name, positions in (("noise of 0.1 of a free step", noisy), ("pixels of 0.2 of one", rounded)):
         yield f"walls, {name}", *_relative_errors(ts.fit(np.column_stack([rows[:, :2], positions]), **domain))
+
+
+def kernels() -> Table:
+    """Fits the cone to tracks that have it: as `errors` does, and then in many small sets for the intervals."""
+    yield "the cone, 2,000 animals, 120 frames", *TRUTH, "fits best"
+    for seed, (edges, lengths) in enumerate(_SCENARIOS):
+        fit = _simulate_and_fit(seed, edges=edges, lengths=lengths, kernel="cone")
+        yield f"{edges}, {lengths}", *_relative_errors(fit), next(iter(fit.kernel_evidence))
+    fits = _fit_replicates(first_seed=500, replicates=30, count=500, frames=60, kernel="cone")
+    cone_wins = sum(next(iter(fit.kernel_evidence), None) == "cone" for fit in fits)
+    small_sets = f"of {len(fits)} sets of 500 animals in 60 frames"
+    yield (
+        f"{small_sets}, settled",
+        *(str(sum(_is_settled(fit, name) for fit in fits)) for name in TRUTH),
+        str(cone_wins),
+    )
+    yield "and covered", *(str(sum(_covers_truth(fit, name) for fit in fits)) for name in TRUTH), ""
 
 
 def far_frames() -> Table:

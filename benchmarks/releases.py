@@ -37,6 +37,8 @@ _WORK = {
     "`homogeneous`, 1,000 steps": (1, _TIME, "homogeneous", {}, 1, 101),
     "`spots`, 2,000 steps from t = 200": (1, _TIME, "spots", {}, 200, 400),
     "1e6 particles, 12 steps, 2 ranks": (2, _TIME, "homogeneous", {"domain.L": 10}, 0.3, 1.5),
+    "jumps of `spots` to t = 1e6": (1, _TIME, "spots", {"particles.integrator": "jumps"}, 1, 1e6),
+    "continuum `spots` from t = 1e4 to 1e8": (1, _TIME, "spots", {"solver": "continuum"}, 1e4, 1e8),
     "continuum `spots` to t = 1000": (1, _TIME, "spots", {"solver": "continuum"}, 0.001, 1000),
     "continuum, 2048 x 2048 to t = 0.2, 2 ranks": (
         2,
