@@ -26,6 +26,7 @@ def test_the_cone_is_recovered_and_the_case_has_it_and_the_arena(cone_tracks, co
     assert (case.model.kernel, case.domain.region, case.population) == ("cone", domain["region"], 600)
 
 
+@pytest.mark.slow
 def test_a_wrong_kernel_is_told_the_right_one_and_best_takes_it(cone_tracks):
     rows, domain = cone_tracks
     wrong = ts.fit(rows, kernel=lambda s: 1 - s**4, **domain)
@@ -44,3 +45,17 @@ def test_a_smooth_kernel_finds_no_scale_where_there_is_none():
     assert (fit.scales, fit.kernel_evidence) == (0, {})
     with pytest.raises(ts.InputError, match="Give one of top-hat, cone, parabola, bump, best"):
         ts.fit(rows, kernel="gauss", **domain)
+
+
+@pytest.mark.slow
+def test_the_top_hat_is_not_ruled_out_where_two_scales_of_a_wrong_kernel_imitate_it():
+    """A false alarm has a chance of under 2.5%."""
+    rows, domain = simulate(5, count=300, frames=30, warm_up=0, c=0)
+    assert ts.fit(rows, kernel=lambda s: 1 - s * s / 2, **domain).kernel_evidence["top-hat"] < 1.96
+
+
+@pytest.mark.slow
+def test_a_scale_is_not_called_smooth_if_the_top_hat_fits_best():
+    rows, domain = simulate(5, count=300, frames=30, warm_up=0)
+    fit = ts.fit(rows, kernel=lambda s: np.exp(-4.5 * s * s), **domain)
+    assert (next(iter(fit.kernel_evidence)), fit.scales, fit.is_smooth) == ("top-hat", 1, False)

@@ -10,6 +10,7 @@ from twoscale_mpi.inference.fitting.final_model import FinalModel
 from twoscale_mpi.inference.fitting.profile import ProfileOptimum
 from twoscale_mpi.inference.fitting.radii import RadiusGridSearch
 from twoscale_mpi.inference.fitting.sandwich import group_losses, vuong_statistic
+from twoscale_mpi.inference.fitting.selection import best_from
 from twoscale_mpi.inference.fitting.steps import Steps
 from twoscale_mpi.model.kernels import Kernel
 from twoscale_mpi.names import BUILT_IN_KERNELS
@@ -36,7 +37,11 @@ def compare_kernels(steps: Steps, model: FinalModel) -> dict[str, float]:
 
 
 def _refit(steps: Steps, model: FinalModel, earlier_kernel: Kernel) -> ProfileOptimum:
-    """Returns the best radii for the steps' kernel. The search starts where it has the earlier kernel's reach."""
+    """Returns the best radii for the steps' kernel.
+
+    One search starts where this kernel has the earlier one's reach. But a wrong kernel can imitate the true one with
+    quite other radii, so others start from the earlier radii themselves, and from the coarse grid.
+    """
     specification = model.specification
     fixed_radii = [scale.radius for scale in specification.scales if scale.radius is not None]
     search = RadiusGridSearch(steps, fixed_radii)
@@ -44,10 +49,9 @@ def _refit(steps: Steps, model: FinalModel, earlier_kernel: Kernel) -> ProfileOp
     stretch = min(stretch, search.max_radius / model.optimum.radii[-1])
     is_free = [scale.radius is None for scale in specification.scales]
     radii = np.where(is_free, stretch * model.optimum.radii, model.optimum.radii)
-    if not specification.allows(radii):
-        radii = model.optimum.radii
-    start = search.restarted(specification, model.optimum._replace(radii=radii))
-    optimum = search.refine(search.sample, specification, start)
+    starts = [model.optimum._replace(radii=radii)] if specification.allows(radii) else []
+    starts += [model.optimum, search.search_coarse_grid(specification).optimum]
+    optimum = best_from(search, specification, starts)
     if search.sample.total_count < steps.total_count:
         return search.refine(steps, specification, optimum)
     return optimum

@@ -66,12 +66,12 @@ def fit_to_sample(
 ) -> Optima:
     """Returns the best models for the search's sample. The second scale is first sought beside the first."""
     model = free_model(1, fixed)
-    one_scale = _best_from(search, model, [search.search_coarse_grid(model).optimum, *further_starts[1]])
+    one_scale = best_from(search, model, [search.search_coarse_grid(model).optimum, *further_starts[1]])
     model = free_model(2, fixed)
-    return {1: one_scale, 2: _best_from(search, model, [search.search_beside(model, one_scale), *further_starts[2]])}
+    return {1: one_scale, 2: best_from(search, model, [search.search_beside(model, one_scale), *further_starts[2]])}
 
 
-def _best_from(search: RadiusGridSearch, model: ModelSpecification, starts: list[ProfileOptimum]) -> ProfileOptimum:
+def best_from(search: RadiusGridSearch, model: ModelSpecification, starts: list[ProfileOptimum]) -> ProfileOptimum:
     """Refines each start that is not near an optimum already found, and returns the best."""
     optima: list[ProfileOptimum] = []
     for start in starts:
