@@ -148,7 +148,7 @@ def test_a_pattern_is_measured_in_the_arenas_coordinates(arena_runs, solver):
     assert analysis.cluster_count >= 4
     assert 0.08 < analysis.spacing < 0.16
     assert shapely.dwithin(SHAPE, shapely.points(analysis.clusters.centres), 0.03).all()
-    assert not analysis.clusters.is_cut.any()
+    assert analysis.clusters.is_cut.any() == (solver == "particles")  # The density has drawn back from the walls.
     assert run.observables["S_peak"][-1] == pytest.approx(ts.structure_function(run[-1]).S.max(), rel=1e-9)
     if solver == "continuum":
         np.testing.assert_allclose(run.observables["mass"], run.case.population, rtol=1e-12)

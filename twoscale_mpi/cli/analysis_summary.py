@@ -47,7 +47,7 @@ def _cluster_lines(summary: Summary) -> Lines:
     elif summary["clusters"]:
         lines["clusters"] = summary["clusters"]
     if summary["clusters_cut"]:
-        lines["cut by the edge"] = f"{summary['clusters_cut']} of the {summary['clusters']} clusters"
+        lines["at the edge"] = f"{summary['clusters_cut']} of the {summary['clusters']} clusters"
     if summary["hollowness"] is not None:
         lines["hollowness"] = (
             f"{summary['hollowness']:.2f} +- {summary['hollowness_uncertainty']:.2f} "

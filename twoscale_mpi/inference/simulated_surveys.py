@@ -73,16 +73,19 @@ def adapt_case_to_survey(case: Case, recording: Survey, team: Team) -> Case:
 
 
 def _check_arena_holds(arena: Domain, region: Domain) -> None:
-    share_outside = 1.0
+    place = f"is in {region}"
     if region.has_edge and region.dim == arena.dim:
-        samples = region.sample_uniform(_SAMPLES_OF_REGION, np.random.default_rng(0))
-        share_outside = float(np.mean(~arena.contains(arena.own_coordinates(samples, region.crs))))
-    if share_outside > _MAX_SHARE_OUTSIDE_ARENA:
-        raise InputError(
-            f"the survey is in {region}, which does not lie within the case's arena, {arena}. If all the arena was "
-            "surveyed, leave out --region and --box (in Python, give the positions without region=). Otherwise give "
-            "the part that was, in the arena's coordinates."
-        )
+        samples = arena.own_coordinates(region.sample_uniform(_SAMPLES_OF_REGION, np.random.default_rng(0)), region.crs)
+        share_outside = np.mean(~arena.contains(samples))
+        if share_outside <= _MAX_SHARE_OUTSIDE_ARENA:
+            return
+        centre = ", ".join(f"{value:.7g}" for value in samples.mean(axis=0))
+        place = f"is centred at ({centre}), and has {100 * share_outside:.3g}% of its area beyond the walls"
+    raise InputError(
+        f"the survey does not lie within the case's arena, {arena}. It {place}. If all the arena was surveyed, leave "
+        "out --region and --box (in Python, give the positions without region=). Otherwise give the part that was, in "
+        "the arena's coordinates."
+    )
 
 
 def _check_units(case: Case, survey: DistributedFrame, density: float) -> None:

@@ -40,8 +40,8 @@ class Clusters:
         elongations: The length of the long axis divided by that of the short axis.
         spans_box: Whether the cluster reaches across the whole box or region. If it does, its centre, radius and
             elongation mean little.
-        is_cut: Whether the cluster touches the edge of a region, so that only a part of it was surveyed. An arena's
-            walls cut no cluster.
+        is_cut: Whether the cluster touches the edge of a region or of an arena. Unless that edge is a wall, only a
+            part of the cluster was surveyed.
 
     Example:
         >>> clusters = ts.find_clusters(ts.open_run("runs/spots")[-1])

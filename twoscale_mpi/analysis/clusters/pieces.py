@@ -44,7 +44,7 @@ def measure_pieces(grid: MassGrid, labels: Counts, piece_count: int) -> Floats:
     _add_cells(grid.layout, labels, grid.mass, is_density, pieces)
     for positions in grid.point_arrays:
         _add_particles(grid.layout, labels, positions, pieces)
-    if grid.coverage is not None and not grid.frame.domain.window.has_walls:  # Nothing lies beyond a wall.
+    if grid.coverage is not None:
         pieces[:, EDGE_CELLS] = np.bincount(labels[grid.is_at_edge()], minlength=piece_count + 1)[1:]
     return pieces
 

@@ -103,9 +103,8 @@ def measure_pair_correlation(
         raise InputError(f"bins must be from 1 to {_MAX_BINS:,}.")
     bin_edges = np.linspace(0, r_max, bins + 1)
     r = (bin_edges[1:] + bin_edges[:-1]) / 2
-    if (
-        frame.domain.is_belt and frame.has_particles
-    ):  # A table of overlaps is too coarse for a belt that lies at an angle to the axes.
+    # A table of overlaps is too coarse for a belt that lies at an angle to the axes.
+    if frame.domain.is_belt and frame.has_particles:
         alignment, domain = align(frame.positions, frame.domain)
         frame = DistributedFrame(Arrays({"positions": alignment.apply(frame.positions)}), domain, frame.R_s)
     if intensity is not None:
