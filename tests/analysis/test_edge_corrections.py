@@ -72,7 +72,13 @@ def test_k_on_a_transect_and_in_a_periodic_box():
             ts.ripley_k(box, **bad)
 
 
-@pytest.mark.parametrize("name", [*SHAPES, "transect"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("square", "disc", "L")))
+        for name in (*SHAPES, "transect")
+    ],
+)
 def test_random_points_have_a_flat_g_and_s_and_no_pattern(name):
     """False alarms: about 1 in 500 for each region."""
     random = np.random.default_rng(0)

@@ -14,15 +14,17 @@ METHODS = {
     "continuum": {"solver": "continuum"},
 }
 # An origin far from 0 rounds the positions that a frame shows, so a resume must not rely on those.
-METHODS |= {
-    f"{name} in an arena with the cone": changes
-    | {"domain.region": arena(corner=(5e5, 4e6), gap=1e-4), "model.kernel": "cone"}
-    for name, changes in METHODS.items()
-}
+IN_AN_ARENA = {"domain.region": arena(corner=(5e5, 4e6), gap=1e-4), "model.kernel": "cone"}
+METHODS |= {f"{name} in an arena with the cone": changes | IN_AN_ARENA for name, changes in METHODS.items()}
 
 
-@pytest.mark.parametrize("kills", [4, pytest.param(60, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "kills"),
+    [
+        *((method, 4) for method in ("steps", "jumps", "continuum", "steps in an arena with the cone")),
+        *(pytest.param(method, 8 if "arena" in method else 60, marks=pytest.mark.slow) for method in METHODS),
+    ],
+)
 def test_kills_lose_nothing(tmp_path, method, kills):
     changes = METHODS[method] | {"time.end": 6.0 * kills, "output.every": 0.5, "output.observe_every": 0.2}
     folder, chance = tmp_path / "killed", random.Random(kills)

@@ -5,7 +5,7 @@ import sys
 
 import h5py
 import pytest
-from support import ROOT, assert_same_run, execute, twoscale
+from support import ROOT, arena, assert_same_run, execute, flags, twoscale
 
 
 def outcomes_on(ranks, folder, tmp_path, *options):
@@ -92,6 +92,19 @@ def test_64_ranks_give_the_bits_of_one(tmp_path, solver):
         "--set",
         "output.times=[5]",
     ]
+    for ranks in (1, 64):
+        twoscale("run", *case, "--out", tmp_path / str(ranks), ranks=ranks, time_out=1200)
+    assert_same_run(tmp_path / "1", tmp_path / "64")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [{}, {"particles.integrator": "jumps", "particles.strips": 4}, {"solver": "continuum", "continuum.cells": 130}],
+    ids=["steps", "jumps", "continuum"],
+)
+def test_64_ranks_give_the_bits_of_one_with_walls_and_a_smooth_kernel(tmp_path, method):
+    case = flags(method | {"domain.region": arena(corner=(3.0, -1.0)), "model.kernel": "cone"})
     for ranks in (1, 64):
         twoscale("run", *case, "--out", tmp_path / str(ranks), ranks=ranks, time_out=1200)
     assert_same_run(tmp_path / "1", tmp_path / "64")

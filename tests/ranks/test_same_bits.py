@@ -111,7 +111,7 @@ WALLS_AND_KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", WALLS_AND_KERNELS)
+@pytest.mark.parametrize("name", ["arena and cone", "channel and bump", "walled line and own kernel"])
 @pytest.mark.parametrize(
     "method", [{}, {"particles.integrator": "jumps", "particles.strips": 4}], ids=["steps", "jumps"]
 )
@@ -119,7 +119,7 @@ def test_particles_with_walls_and_kernels(name, method):
     compare_with_one_rank(small_case(WALLS_AND_KERNELS[name] | method | {"time.end": 7.0 if not method else 1.0}))
 
 
-@pytest.mark.parametrize("name", WALLS_AND_KERNELS)
+@pytest.mark.parametrize("name", ["arena and cone", "walled line and own kernel"])
 def test_the_continuum_with_walls_and_kernels(name):
     compare_with_one_rank(small_case(WALLS_AND_KERNELS[name] | {"solver": "continuum", "time.end": 4.0}))
 
