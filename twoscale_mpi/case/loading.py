@@ -166,8 +166,8 @@ def _flatten(tables: Mapping[str, Any], origin: str, prefix: str = "") -> Settin
     """Returns nested tables as settings, with each dotted key in its proper letter case."""
     settings: Settings = {}
     for name, value in tables.items():
-        is_geojson = f"{prefix}{name}".lower() == "domain.region"
-        if isinstance(value, Mapping) and not is_geojson:
+        is_region = f"{prefix}{name}".lower() == "domain.region"  # A mapping there is GeoJSON, and not a table.
+        if isinstance(value, Mapping) and not is_region:
             new_settings = _flatten(value, origin, f"{prefix}{name}.")
         else:
             key = canonical_key(f"{prefix}{name}", origin)
@@ -184,6 +184,8 @@ def _normalise_value(key: str, value: Any, origin: str) -> Any:
         return normalise_changes(value, origin)
     if key in _FUNCTION_KEYS and callable(value):
         return register_function(value)
+    if key == "domain.region" and isinstance(value, str) and _BOUNDS_AS_WORDS.fullmatch(value):
+        return [float(word) for word in value.replace(",", " ").split()]
     if key == "domain.region" and hasattr(value, "crs"):  # A GeoSeries would lose its coordinate system as a list.
         return value
     return to_builtin(value)
@@ -200,9 +202,7 @@ def _with_absolute_paths(settings: Settings, folder: Path) -> Settings:
     if isinstance(initial_path, str | os.PathLike) and initial_path:
         settings["initial.path"] = absolute(initial_path)
     region = settings.get("domain.region")
-    if isinstance(region, str) and _BOUNDS_AS_WORDS.fullmatch(region):
-        settings["domain.region"] = [float(word) for word in region.replace(",", " ").split()]
-    elif isinstance(region, os.PathLike) or (isinstance(region, str) and not WKT_START.search(region)):
+    if isinstance(region, os.PathLike) or (isinstance(region, str) and not WKT_START.search(region)):
         settings["domain.region"] = absolute(region)
     for key in _FUNCTION_KEYS:
         value = settings.get(key)

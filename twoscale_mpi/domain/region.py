@@ -30,7 +30,7 @@ class Region(Domain):
     segments: Floats
 
     def with_walls(self, has_walls: bool = True) -> Self:
-        """Returns the same shape as an arena, whose edge reflects the organisms."""
+        """Returns the same shape as an arena, whose edge reflects the organisms; or with False, as an open region."""
         arena = copy.copy(self)
         arena.has_walls = has_walls
         return arena

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from twoscale_mpi.inference.fitting.estimates import Estimates
+from twoscale_mpi.inference.fitting.final_model import is_set_by_user
 from twoscale_mpi.inference.fitting.kernels import CRITICAL_KERNEL_EVIDENCE
 from twoscale_mpi.inference.fitting.result import Parameter
 from twoscale_mpi.inference.fitting.screening import Autocorrelation
@@ -100,7 +101,7 @@ def fixed_value_warnings(
 ) -> list[str]:
     """Returns a warning for each way in which the user's fixed values disagree with the tracks."""
     warnings = []
-    if fixed.keys() & {"b", "c", "R_s", "R_l"}:
+    if is_set_by_user(fixed):
         settled_count = sum(bool(parameters[name].value) for name in ("b", "c"))
         if settled_count != scale_count:
             warnings.append(

@@ -1,5 +1,6 @@
 """Chooses the model whose parameters are reported, and estimates it. Everything here is collective."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from twoscale_mpi.inference.fitting.estimates import NO_RADII, Estimates, estimate
@@ -26,7 +27,7 @@ class FinalModel(NamedTuple):
     optimum: ProfileOptimum
 
 
-def is_set_by_user(fixed: dict[str, float]) -> bool:
+def is_set_by_user(fixed: Mapping[str, float]) -> bool:
     """Returns whether the user's fixed values, and not the verdict, decide which scales the model has."""
     return any(name in fixed for name in ("b", "c", "R_s", "R_l"))
 

@@ -178,8 +178,10 @@ class RadiusGridSearch:
     def restarted(self, model: ModelSpecification, optimum: ProfileOptimum) -> ProfileOptimum:
         """Returns the optimum as a start for `refine`, even if it was found under another likelihood."""
         parameters = optimum.parameters.copy()
-        if self.sample.is_within_blocks and parameters[LOG_D0] != model.initial_parameters(self.sample)[LOG_D0]:
-            parameters[[LOG_D0, NOISE]] = model.initial_parameters(self.sample)[[LOG_D0, NOISE]]
+        if self.sample.is_within_blocks:
+            initial = model.initial_parameters(self.sample)
+            if parameters[LOG_D0] != initial[LOG_D0]:
+                parameters[[LOG_D0, NOISE]] = initial[[LOG_D0, NOISE]]
         return ProfileOptimum(optimum.radii, self._first_fine_spacings(model), parameters)
 
     def refine(self, steps: Steps, model: ModelSpecification, optimum: ProfileOptimum) -> ProfileOptimum:

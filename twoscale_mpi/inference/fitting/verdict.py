@@ -70,8 +70,12 @@ class Verdict(NamedTuple):
 
     def with_evidence_at_most(self, one_scale: float = np.inf, two_scales: float = np.inf) -> "Verdict":
         """Returns the verdict with these further limits on its evidence. If the first scale fails, so do two."""
-        one_scale = min(self.evidence.one_scale, one_scale)
-        two_scales = min(self.evidence.two_scales, two_scales)
+        limited = Evidence(min(self.evidence.one_scale, one_scale), min(self.evidence.two_scales, two_scales))
+        return self._replace(evidence=limited).with_first_scale_required()
+
+    def with_first_scale_required(self) -> "Verdict":
+        """Returns the verdict in which two scales fail if the first one does."""
+        one_scale, two_scales = self.evidence
         if one_scale <= self.needed:
             two_scales = min(two_scales, one_scale)
         return self._replace(evidence=Evidence(float(one_scale), float(two_scales)))
@@ -100,14 +104,14 @@ def reach_verdict(
     variation = pooled_variation(max(pooled_count, 1 if control.evidence > needed else 0))
     is_pooling_safe = variation.is_pooling_safe
     if is_pooling_safe and pooled_count:
-        confirmed = _confirm_pooled_scales(verdict, pooled.optima[pooled_count], fixed).with_evidence_at_most()
+        confirmed = _confirm_pooled_scales(verdict, pooled.optima[pooled_count], fixed).with_first_scale_required()
         # A scale that is not confirmed may stand in for another cause, and so have hidden it.
         is_pooling_safe = confirmed.scale_count >= pooled_count
         if is_pooling_safe:
             verdict = confirmed
     if not is_pooling_safe:
         verdict = _judge_within_blocks(verdict, fixed)
-    verdict = verdict.with_evidence_at_most()
+    verdict = verdict.with_first_scale_required()
     verdict = verdict._replace(has_unproven_association=verdict.scale_count < pooled_count)
     if verdict.scale_count:
         verdict = _allow_for_smooth_scale(verdict, fixed)

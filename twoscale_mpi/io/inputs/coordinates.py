@@ -85,11 +85,11 @@ def _repeats_degree_columns(table: Table, positions: Floats) -> bool:
 
 
 def to_plane(
-    positions: Floats, declared_crs: Any, outline: Outline, choice: Choice, origin: str, cure_of_doubt: str | None
+    positions: Floats, declared_crs: Any, outline: Outline, choice: Choice, origin: str, degrees_advice: str | None
 ) -> Plane:
     """Returns the positions and the region in true lengths.
 
-    If coordinates that declare nothing look like degrees, it raises with `cure_of_doubt`. Without a cure, or if the
+    If coordinates that declare nothing look like degrees, it raises with `degrees_advice`. Without advice, or if the
     user has named their columns, they are plain lengths.
     """
     region = outline.region
@@ -101,8 +101,8 @@ def to_plane(
     region_crs = _parse_crs(outline.crs, _THE_REGION)
     if crs is None and region_crs is None:
         is_geojson = UNDECLARED_GEOJSON in (declared_crs, outline.crs)
-        doubt = f"{origin}: the positions look like degrees. {cure_of_doubt}"
-        if choice.columns or not cure_of_doubt or not _settle_possible_degrees(positions, is_geojson, doubt):
+        doubt = f"{origin}: the positions look like degrees. {degrees_advice}"
+        if choice.columns or not degrees_advice or not _settle_possible_degrees(positions, is_geojson, doubt):
             return Plane(positions, region)
         crs = _parse_crs(DEGREES, origin)
 

@@ -163,7 +163,7 @@ def _in_a_region(data: Any, given_outline: Any, R_s: float | None, choice: Choic
     else:
         name = str(data) if isinstance(data, Path) else "the array"
         recorded = _positions_of_array(data, name, outline.region, choice)
-        plane = to_plane(recorded, None, outline, choice, name, cure_of_doubt=None)
+        plane = to_plane(recorded, None, outline, choice, name, degrees_advice=None)
         surveys.check_in_region(plane, recorded, outline.region, name, "row {}".format)
 
     region = plane.region.with_walls(False)

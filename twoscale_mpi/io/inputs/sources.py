@@ -196,8 +196,8 @@ def open_source(
 def _frame_of_run(path: Path, domain: Domain, frame: int | None) -> StateFile:
     run = open_run(path)
     check_same_bounds(run.case.domain.geometry, run.case.kind, domain, f"initial.path: the box of {path}")
-    own_crs = run.case.domain.crs
-    if own_crs and domain.crs and own_crs != domain.crs:
+    run_crs = run.case.domain.crs
+    if run_crs and domain.crs and run_crs != domain.crs:
         raise InputError(
             f"initial.path: {path} is on another map than this arena. In Python, give its frame as start=, which "
             "converts the positions."
